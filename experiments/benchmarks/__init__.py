@@ -1,0 +1,1 @@
+"""Speed against SciPy, Numba and py-pde baselines."""

@@ -1,0 +1,74 @@
+"""Timing and reporting for the benchmarks. Each module has `run() -> list[Row]`."""
+
+import dataclasses
+import resource
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
+
+import jax
+
+from jaxdyn.numerics._text import table
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Timing(Generic[T]):
+    """The best of several calls. `compile_seconds` is what the first call took beyond that."""
+
+    value: T
+    seconds: float
+    compile_seconds: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """One comparison, made in one run."""
+
+    task: str
+    baseline: str
+    seconds: float
+    baseline_seconds: float
+    accuracy: str
+    compile_seconds: float
+    peak_megabytes: float
+
+
+def timed(call: Callable[[], T], repeats: int = 3) -> Timing[T]:
+    """Call once to compile, then `repeats` times more. With `repeats=0` the one call is the time."""
+    times = []
+    while True:
+        started = time.perf_counter()
+        value = jax.block_until_ready(call())
+        times.append(time.perf_counter() - started)
+        if len(times) > repeats:
+            best = min(times[1:] or times)
+            return Timing(value, best, max(times[0] - best, 0.0))
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held so far. Read it before a baseline runs."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def print_rows(rows: Sequence[Row]) -> None:
+    """Print a table of results."""
+    header = ("task", "baseline", "jaxdyn s", "baseline s", "ratio", "accuracy", "compile s", "peak MB", "device")
+    device = jax.devices()[0].device_kind
+    cells = [
+        (
+            row.task,
+            row.baseline,
+            f"{row.seconds:.3g}",
+            f"{row.baseline_seconds:.3g}",
+            f"{row.baseline_seconds / row.seconds:.3g}",
+            row.accuracy,
+            f"{row.compile_seconds:.1f}",
+            f"{row.peak_megabytes:.0f}",
+            device,
+        )
+        for row in rows
+    ]
+    print(table(header, cells))

@@ -1,0 +1,33 @@
+"""The Typer application, and the options that its commands have in common."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .._version import __version__
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model from `jaxdyn models`, or your own as file.py:Class.")
+]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter, as in m=0.15 or K=80,120.")
+]
+FigurePath = Annotated[Path | None, typer.Option("--out", help="Where to save the figure (.png, .pdf or .svg).")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxdyn {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Differentiable eco-evolutionary modelling."""

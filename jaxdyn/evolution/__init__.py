@@ -1,0 +1,3 @@
+"""Adaptive dynamics: residents, invasion fitness and singular points."""
+
+__all__ = []

@@ -1,0 +1,3 @@
+"""Fitting models to data."""
+
+__all__ = []

@@ -1,0 +1,3 @@
+"""Stochastic models on a torus of habitats."""
+
+__all__ = []

@@ -1,0 +1,46 @@
+"""Telling plain calls from calls under `jit`, `vmap` and `grad`."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Float
+
+T = TypeVar("T")
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every value in `tree` is known now, so that Python may branch on it."""
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def frozen(tree: T) -> T:
+    """`tree` with no derivative flowing through it."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def as_floats(value: Any, name: str) -> Float[Array, "..."]:
+    """`value` as an array of the working precision. Known values stay known under `jit`."""
+    try:
+        if not is_concrete(value):
+            return jnp.asarray(value, dtype=float)
+        known = np.asarray(value)
+        if known.dtype.kind not in "biuf":
+            raise TypeError
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(known.astype(jnp.result_type(float)))
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a real number or a regular array of them, not {value!r}.") from None
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`where` with a scalar condition, over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def tolerance(in_64_bit: float) -> float:
+    """A tolerance that asks for the same share of the digits in the working precision."""
+    return float(in_64_bit ** (np.log(jnp.finfo(jnp.result_type(float)).eps) / np.log(np.finfo(np.float64).eps)))

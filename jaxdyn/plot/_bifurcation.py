@@ -1,0 +1,3 @@
+"""Bifurcation diagrams."""
+
+__all__ = []

@@ -1,0 +1,3 @@
+"""Figures of several morphs or several traits."""
+
+__all__ = []

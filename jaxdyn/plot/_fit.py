@@ -1,0 +1,3 @@
+"""Figures of a fit."""
+
+__all__ = []

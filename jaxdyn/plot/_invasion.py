@@ -1,0 +1,3 @@
+"""Figures of invasion fitness for one scalar trait."""
+
+__all__ = []

@@ -1,0 +1,3 @@
+"""Figures of lattice runs."""
+
+__all__ = []

@@ -1,0 +1,3 @@
+"""Maps over two parameters."""
+
+__all__ = []

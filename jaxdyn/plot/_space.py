@@ -1,0 +1,3 @@
+"""Figures of spatial runs."""
+
+__all__ = []

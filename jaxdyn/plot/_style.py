@@ -1,0 +1,28 @@
+"""What the figures have in common."""
+
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+# The colour-blind-safe palette of Okabe and Ito (2008).
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, YELLOW, BLACK = COLOURS = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#F0E442",
+    "#000000",
+)
+GREY = "#BBBBBB"
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (5.5, 4.0)) -> Axes:
+    """`ax`, or the axes of a new figure."""
+    return pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def literal(text: object) -> str:
+    """A user's text for a label: drawn as it is, never read as mathtext, and not hidden from a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped

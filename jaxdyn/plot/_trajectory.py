@@ -1,0 +1,3 @@
+"""States over time."""
+
+__all__ = []

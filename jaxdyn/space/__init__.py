@@ -1,0 +1,3 @@
+"""Continuous space: grids, movement and range summaries."""
+
+__all__ = []

@@ -1,0 +1,18 @@
+import re
+
+import jax
+import numpy as np
+
+
+def central_difference(f, x, h=1e-5):
+    """A fourth-order finite difference."""
+    values = [np.asarray(f(x + k * h)) for k in (-2, -1, 1, 2)]
+    return (values[0] - 8 * values[1] + 8 * values[2] - values[3]) / (12 * h)
+
+
+def assert_ready_for_gpu(f, *args):
+    """`f` lowers for CUDA with no host callback and no general eigensolver."""
+    text = jax.jit(f).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert "stablehlo" in text
+    assert not [target for target in targets if re.search("callback|geev|eig|lapack", target)], targets
