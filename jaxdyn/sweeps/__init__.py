@@ -1,3 +1,6 @@
 """Parameter sweeps."""
 
-__all__ = []
+from ._store import open_sweep
+from ._sweep import sweep
+
+__all__ = ["open_sweep", "sweep"]

@@ -1,0 +1,93 @@
+"""Cutting the cells into batches, and running them on this machine."""
+
+import concurrent.futures
+import contextlib
+import os
+import sys
+import time
+from collections.abc import Callable, Generator, Iterable
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from ._kernel import Runner
+
+Finished = tuple[Int[np.ndarray, " cell"], dict[str, np.ndarray]]
+
+_BATCH_BYTES = 2**24
+
+
+class Batches:
+    """Hands out the unfinished cells. Unless its size is set, a batch grows until it takes about `seconds`."""
+
+    def __init__(self, unfinished: Iterable[np.ndarray], count: int, size: int | None, cell_bytes: int) -> None:
+        self._source, self._held, self._left = iter(unfinished), np.zeros(0, np.int64), count
+        self._size, self._most = size, _BATCH_BYTES // cell_bytes
+        self._automatic = 1
+
+    def take(self, width: int, workers: int) -> Int[np.ndarray, " cell"]:
+        """The next batch, empty at the end. It is a multiple of `width` where it can be, so that no lane idles."""
+        if self._size is None:  # batches shrink towards the end, so that the workers finish together
+            size = max(width, min(self._automatic, self._most, self._left // (2 * workers)))
+        else:
+            size = self._size
+        size -= size % width if size > width else 0
+        parts, held = [self._held], len(self._held)
+        while held < size and (more := next(self._source, None)) is not None:
+            parts.append(more)
+            held += len(more)
+        cells = np.concatenate(parts) if len(parts) > 1 else self._held
+        self._held, self._left = cells[size:], self._left - min(size, held)
+        return cells[:size]
+
+    def took(self, size: int, seconds: float, aim: float) -> None:
+        """Learn from a finished batch."""
+        self._automatic = int(size * min(aim / max(seconds, 1e-6), 4))
+
+
+def timed(
+    runner: Callable[[np.ndarray], dict[str, np.ndarray]], batch: Int[np.ndarray, " cell"]
+) -> tuple[dict[str, np.ndarray], float]:
+    """A batch's results, and the seconds that they took."""
+    started = time.perf_counter()
+    return runner(batch), time.perf_counter() - started
+
+
+def run_here(runner: Runner, batches: Batches) -> Generator[Finished]:
+    """Yield batches as they finish. XLA runs a small program on one core, so each core gets a thread."""
+    threads = 1
+    if jax.default_backend() == "cpu":
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+        threads = max(1, min(cores, free_memory() // (4 * runner.nbytes)) // jax.local_device_count())
+    pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxdyn-sweep")
+    running: dict[concurrent.futures.Future, np.ndarray] = {}
+    try:
+        while True:
+            while len(running) < 2 * threads and len(batch := batches.take(runner.width, threads)):
+                running[pool.submit(timed, runner, batch)] = batch
+            if not running:
+                return
+            done = concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done
+            for future in sorted(done, key=lambda future: future.exception() is not None):
+                batch, (results, seconds) = running.pop(future), future.result()
+                batches.took(len(batch), seconds, aim=0.1)
+                yield batch, results
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def free_memory() -> int:
+    """The bytes that this process may still take, as far as the system tells."""
+    limits = []
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError, IndexError, ValueError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    with contextlib.suppress(OSError, IndexError):  # a container or a cluster job has a limit of its own
+        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int(("/sys/fs/cgroup" / folder / "memory.max").read_text()))
+    return min(limits, default=2**34)

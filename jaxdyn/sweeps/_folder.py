@@ -1,0 +1,143 @@
+"""Whether a folder may be used as a store: what is in it, which sweep made it, and who is writing to it."""
+
+import contextlib
+import errno
+import json
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._layout import FORMAT, Layout
+
+LOCK = Path("status", "jaxdyn.lock")  # within an array, where Zarr does not look for members
+
+
+def store_path(store: Any) -> Path:
+    """`store` as a path."""
+    if not isinstance(store, str | os.PathLike) or "://" in str(store) or not str(store):
+        raise ValueError(f"store must be the path of a folder on a disk, such as 'out.zarr', not {store!r}.")
+    return Path(store).expanduser()
+
+
+def is_vacant(path: Path) -> bool:
+    """Whether `path` is absent, empty, or holds only the start of a store whose making was cut short."""
+    if not path.is_dir():
+        return not path.exists()
+    entries = [entry.relative_to(path) for entry in path.iterdir()]
+    if not entries or (
+        entries == [LOCK.parent] and (path / "status").is_dir() and not any((path / "status").iterdir())
+    ):
+        return True
+    if (path / "zarr.json").exists() or not (path / LOCK).exists() or (path / "status" / "c").exists():
+        return False
+    ours = ("zarr.json", "zarr.partial", "0", LOCK.name)
+    return all(entry.is_dir() or entry.name in ours for entry in path.glob("**/*"))
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """The attributes of the store at `path`."""
+    if not path.exists():
+        raise ValueError(f"There is no store at {path}.")
+    try:
+        record = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        version = int(record["jaxdyn_format"])
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        raise ValueError(f"{path} exists and is not a store of jd.sweep; choose another path.") from None
+    if version > FORMAT:
+        raise ValueError(f"{path} has store format {version}, and this jaxdyn reads up to {FORMAT}; upgrade jaxdyn.")
+    return record
+
+
+def check_same_sweep(path: Path, layout: Layout, check_code: bool) -> None:
+    """Refuse a store that another sweep made."""
+    record, ours = read_record(path), layout.attrs
+    difference = next(_differences(path, record, layout), None)
+    if difference is not None:
+        raise ValueError(f"{path} was made with {difference}; choose another store, or delete this one.")
+    if not check_code or record["fingerprint"] == ours["fingerprint"]:
+        return
+    then, now = json.loads(record["versions"]), json.loads(ours["versions"])
+    changed = [f"{name} {version}" for name, version in then.items() if now.get(name) != version]
+    if not changed:
+        raise ValueError(
+            f"{path} was made with other code: fn, the model's equations or a value that they read has changed; "
+            "choose another store, or pass check_code=False if the results are the same."
+        )
+    warnings.warn(
+        f"{path} was made with {', '.join(changed)}, so it cannot be checked that fn and the model's equations are "
+        "the same. Its finished cells are kept.",
+        stacklevel=5,
+    )
+
+
+def _differences(path: Path, record: dict[str, Any], layout: Layout) -> Iterator[str]:
+    import zarr
+
+    ours = layout.attrs
+    if record["model"] != ours["model"]:
+        yield f"another model ({record['model']}, not {ours['model']})"
+    group: Any = zarr.open_group(path, mode="r")
+    arrays = dict(group.arrays())
+    then, now = ({*json.loads(each["swept"])} for each in (record, ours))
+    if then != now:
+        yield f"other axes ({', '.join(sorted(then)) or 'none'}, not {', '.join(sorted(now)) or 'none'})"
+    sizes = dict(zip(arrays["status"].metadata.dimension_names or (), arrays["status"].shape, strict=True))
+    if list(sizes.items()) != list(layout.cells.sizes.items()):
+        yield f"other axes ({_sizes(sizes)}, not {_sizes(layout.cells.sizes)})"
+    for name, (_, values) in layout.coords.items():
+        if name not in arrays or not _same_values(arrays[name][...], values):
+            yield f"other values on the axis {name}"
+    then, now = json.loads(record["parameters"]), json.loads(ours["parameters"])
+    for name in then:  # a parameter that the model has gained since is left to the fingerprint
+        if json.dumps(then[name]) != json.dumps(now.get(name)) and then[name] != now.get(name):
+            yield f"other parameters ({name} = {then[name]!s:.60}, not {now.get(name)!s:.60})"
+    if record["key"] != ours["key"]:
+        yield f"another key ({record['key']}, not {ours['key']})".replace("null", "none")
+    if record["precision"] != ours["precision"]:
+        yield f"{record['precision']}-bit arithmetic"
+    if (names := arrays.keys() - layout.coords.keys()) != layout.outputs.keys():
+        yield f"other outputs ({', '.join(sorted(names))}, not {', '.join(sorted(layout.outputs))})"
+    for name, output in layout.outputs.items():
+        array, labels = arrays[name], None if output.labels is None else list(output.labels)
+        if (
+            array.shape != layout.cells.shape + output.shape
+            or (array.metadata.dimension_names or ()) != layout.dims(name)
+            or array.attrs.get("labels") != labels
+            or (labels is None and array.dtype != output.dtype)
+        ):
+            yield f"another shape, type or dimension of the output {name}"
+
+
+def _sizes(sizes: dict[str, int]) -> str:
+    return " by ".join(f"{size} {dim}" for dim, size in sizes.items()) or "none"
+
+
+def _same_values(a: np.ndarray, b: np.ndarray) -> bool:
+    if a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f":  # geomspace differs in the last bit between machines
+        return np.allclose(a, b, rtol=1e-15, atol=0, equal_nan=True)
+    return a.tolist() == b.tolist()
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Be the only writer. The system drops the lock when the process ends, however it ends."""
+    with (path / LOCK).open("ab") as file:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise ValueError(f"{path} is in use by another sweep; wait for it, or choose another store.") from None
+            warnings.warn(f"{path} cannot be locked ({error.strerror}); run only one sweep on it.", stacklevel=7)
+        yield
