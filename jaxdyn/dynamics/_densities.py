@@ -1,0 +1,31 @@
+"""Telling which entries of a state behave as densities, so that they can be followed however small they get."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..numerics._steppers import Field
+from ..numerics._tracing import tolerance
+
+_MOST_GROUPS = 61
+
+
+def find_densities(field: Field, t: Float[Array, ""], y0: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """The entries whose rate vanishes in proportion to them, and all of them if none can turn negative.
+
+    The second case covers stages and compartments, which vanish only together. Proportion is checked far below
+    rounding: a rate that is a difference of large terms is noise there, and no relative tolerance could be met.
+    """
+    index = jnp.arange(len(y0))
+    groups = min(len(y0), _MOST_GROUPS)
+    typical = jnp.where(y0 == 0, 0.1, y0) * (0.9 + 0.1 * jnp.cos(1.0 + 2.4 * index))
+    small, minute = tolerance(1e-9), jnp.finfo(y0.dtype).tiny ** 0.2
+
+    def rate(group: Array, factor: Array) -> Array:
+        return field(t, jnp.where(index % groups == group, factor * typical, typical))
+
+    factors = jnp.array([0.0, minute, small], y0.dtype)
+    rates = jax.vmap(jax.vmap(rate, (0, None)), (None, 0))(jnp.arange(groups), factors)
+    at_zero, at_minute, at_small = rates[:, index % groups, index]
+    proportional = (at_zero == 0) & (jnp.abs(at_minute * (small / minute) - at_small) <= 0.01 * jnp.abs(at_small))
+    return proportional | jnp.all((y0 >= 0) & (proportional | (at_zero > 0)))

@@ -1,0 +1,75 @@
+"""Integration with derivatives of any order, in both modes.
+
+A plain solve is a `while` loop, which compiles fast but has no reverse mode. So a derivative first records the accepted
+steps, and then repeats them in nested, checkpointed scans. Rejected steps, which may hold NaN, never enter it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jaxtyping import Array, Float, Int
+
+from ._march import Outcome, Problem, Record, march, record
+from ._status import OK, mask
+from ._steppers import Scalar, Stepper, Vector
+from ._tracing import frozen, select
+
+_CHUNK = 16
+
+# The time elapsed, the state, the next output, the next step, and the outputs so far.
+_Carry = tuple[Scalar, Vector, Int[Array, ""], Int[Array, ""], Float[Array, "time n"]]
+
+
+@eqx.filter_custom_jvp
+def integrate(problem: Problem) -> tuple[Float[Array, "time n"], Outcome]:
+    """The states at the output times. `problem.field` must hold its traced values as leaves."""
+    return march(problem)
+
+
+@integrate.def_jvp
+def _integrate_jvp(primals: Any, tangents: Any) -> Any:
+    steps, outcome = record(frozen(primals[0]))
+    # A failed run may not have used every input, and reverse mode would then give those a derivative of 0.
+    tangents = mask(tangents, primals[0].valid & (outcome.code == OK))
+    ys, change = eqx.filter_jvp(lambda problem: _replay(problem, steps), primals, tangents)
+    change = jnp.zeros_like(ys) if change is None else change
+    return (ys, outcome), (change, Outcome(None, jnp.zeros_like(outcome.reached), None, None))  # pyright: ignore
+
+
+def _replay(problem: Problem, steps: Record) -> Float[Array, "time n"]:
+    ys = jnp.zeros((len(problem.ts), len(problem.y0)), problem.y0.dtype).at[0].set(problem.y0)
+    carry = (jnp.zeros_like(problem.ts[0]), problem.y0, jnp.int32(1), jnp.int32(0), ys)
+    for stepper, count in zip(problem.steppers, steps.counts, strict=True):
+        carry = _repeat(problem, stepper, steps.ends, count, carry)
+    return carry[-1]
+
+
+def _repeat(problem: Problem, stepper: Stepper, ends: Array, count: Array, carry: _Carry) -> _Carry:
+    """Take the recorded steps up to number `count`."""
+
+    def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        elapsed, y, k, i = state
+        stop, is_output = problem.next_stop(elapsed, k)
+        active, arrives = i < count, jnp.isinf(ends[i])
+        end = jnp.where(active, jnp.where(arrives, stop, ends[i]), elapsed)
+        y = select(active, problem.step(stepper, elapsed, y, end - elapsed).y, y)
+        writes = active & arrives & is_output
+        return (end, y, k + writes, i + active), (jnp.where(writes, k, len(problem.ts)), y)
+
+    def chunk(carry: _Carry) -> _Carry:
+        state, (rows, values) = jax.lax.scan(step, carry[:-1], length=_CHUNK)
+        return (*state, carry[-1].at[rows].add(values, mode="drop"))
+
+    def repeated(body: Callable[[_Carry], _Carry], times: int) -> Callable[[_Carry], _Carry]:
+        def unless_finished(carry: _Carry, _: None) -> tuple[_Carry, None]:
+            return jax.lax.cond(unvmap_any(carry[3] < count), body, lambda same: same, carry), None
+
+        return lambda carry: jax.lax.scan(jax.checkpoint(unless_finished, prevent_cse=False), carry, length=times)[0]
+
+    width = math.ceil(math.sqrt(len(ends) / _CHUNK))
+    return repeated(repeated(chunk, width), width)(carry)
