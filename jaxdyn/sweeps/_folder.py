@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ._layout import FORMAT, Layout
+from ._outputs import UNFINISHED
 
 LOCK = Path("status", "jaxdyn.lock")  # within an array, where Zarr does not look for members
 
@@ -46,6 +47,10 @@ def read_record(path: Path) -> dict[str, Any]:
     try:
         record = json.loads((path / "zarr.json").read_bytes())["attributes"]
         version = int(record["jaxdyn_format"])
+        if version <= FORMAT:  # a copy by Dataset.to_zarr has the attributes, but would read a lost chunk as success
+            fill = json.loads((path / "status" / "zarr.json").read_bytes())["fill_value"]
+            if fill != UNFINISHED or "outputs" not in record:
+                raise ValueError
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         raise ValueError(f"{path} exists and is not a store of jd.sweep; choose another path.") from None
     if version > FORMAT:
@@ -100,7 +105,7 @@ def _differences(path: Path, record: dict[str, Any], layout: Layout) -> Iterator
         yield f"another key ({record['key']}, not {ours['key']})".replace("null", "none")
     if record["precision"] != ours["precision"]:
         yield f"{record['precision']}-bit arithmetic"
-    if (names := arrays.keys() - layout.coords.keys()) != layout.outputs.keys():
+    if (names := {*json.loads(record["outputs"])}) != layout.outputs.keys():
         yield f"other outputs ({', '.join(sorted(names))}, not {', '.join(sorted(layout.outputs))})"
     for name, output in layout.outputs.items():
         array, labels = arrays[name], None if output.labels is None else list(output.labels)

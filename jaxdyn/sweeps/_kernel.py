@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Int, PyTree, UInt32
+from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
 from ..dynamics._parameters import Parametrised, admissible
 from ..numerics._status import listening
@@ -37,27 +37,32 @@ class Kernel:
         self._lock = threading.Lock()
         self._cell = jax.jit(self._evaluate)
         _check_arguments(fn, stochastic=cells.key is not None)
-        first = jax.tree.map(lambda column: column[0], cells.inputs(np.zeros(1, int)))
+        first = jax.tree.map(lambda column: column[0], (*cells.inputs(np.zeros(1, int)), np.ones(1, bool)))
         try:
             traced = self._cell.trace(_shared(model, cells), *first).jaxpr
         except (TypeError, jax.errors.TracerIntegerConversionError) as error:
+            cause = str(error).partition("\n")[0]
             counts = [name for name in cells.swept if isinstance(getattr(model, name), int)]
             if counts:
-                raise ValueError(f"{counts[0]} sets a shape or a count; run a sweep for each of its values.") from error
+                raise ValueError(
+                    f"{counts[0]} sets a shape or a count; run a sweep for each of its values. ({cause})"
+                ) from error
             if "jax.errors" not in type(error).__module__:
                 raise
             raise ValueError(
                 "fn is compiled, so it cannot use if, float(), NumPy or a Python loop on values that depend on the "
-                f"parameters; use jax.numpy and jnp.where. ({str(error).splitlines()[0]})"
+                f"parameters; use jax.numpy and jnp.where. ({cause})"
             ) from error
         self.fingerprint, self._largest = fingerprint(traced), largest_array(traced)
         self.surroundings = surroundings(fn)
 
-    def _evaluate(self, shared: PyTree, values: dict[str, Array], stream: UInt32[Array, " 2"]) -> dict[str, Array]:
+    def _evaluate(
+        self, shared: PyTree, values: dict[str, Array], stream: UInt32[Array, " 2"], checked: Bool[Array, ""]
+    ) -> dict[str, Array]:
         leaves, key = shared
         base = jax.tree.unflatten(self.signature[0], leaves)
         base = eqx.combine(base, self._static)
-        admitted = admissible(base.replace(**values))
+        admitted = checked & admissible(base.replace(**values))
         # A cell with bad parameters runs on good ones, lest it stall or abort its batch. Its outputs are dropped.
         for name, value in values.items():
             good = getattr(base, name)
@@ -98,7 +103,7 @@ class Kernel:
             if size[1] == 1:  # without `vmap`, a branch that is not taken costs nothing
                 found = self._cell(shared, *jax.tree.map(lambda column: column[0], group))
             else:
-                found = jax.vmap(self._cell, in_axes=(None, 0, 0))(shared, *group)
+                found = jax.vmap(self._cell, in_axes=(None, 0, 0, 0))(shared, *group)
             return {name: results[name].at[i].set(found[name]) for name in results}
 
         empty = {name: jnp.zeros(size + output.shape, output.computed) for name, output in self.outputs.items()}
@@ -125,7 +130,8 @@ class Runner:
 
     def __init__(self, kernel: Kernel, model: Parametrised, cells: Cells, lanes: int) -> None:
         devices = tuple(jax.local_devices())
-        self.cells, self.width, self._rounds = cells, lanes * len(devices), kernel.rounds(lanes)
+        self._model, self._cells = model, cells
+        self.width, self._rounds = lanes * len(devices), kernel.rounds(lanes)
         everywhere = NamedSharding(Mesh(devices, ("device",)), PartitionSpec()) if len(devices) > 1 else devices[0]
         self._shared = jax.device_put(_shared(model, cells), everywhere)
         self._program = kernel.compiled(devices, *self._arguments(np.zeros(1, int)))
@@ -153,7 +159,28 @@ class Runner:
             whole[: len(column)], whole[len(column) :] = column, column[-1]
             return whole.reshape(self._rounds, self.width, *column.shape[1:])
 
-        return self._shared, np.int32(-(-len(some) // self.width)), jax.tree.map(padded, self.cells.inputs(some))
+        values, streams = self._cells.inputs(some)
+        inputs = values, streams, _pass_own_checks(self._model, values, streams[:, 0])
+        return self._shared, np.int32(-(-len(some) // self.width)), jax.tree.map(padded, inputs)
+
+
+def _pass_own_checks(
+    model: Parametrised, values: dict[str, np.ndarray], sets: UInt32[np.ndarray, " cell"]
+) -> Bool[np.ndarray, " cell"]:
+    """A user's `__check_init__` cannot see traced values, so it is run here, on one parameter set at a time."""
+    own = (cls for cls in type(model).__mro__ if not cls.__module__.startswith(("jaxdyn.", "equinox.")))
+    if not any("__check_init__" in vars(cls) for cls in own):
+        return np.ones(len(sets), bool)
+
+    def passes(cell: int) -> bool:
+        try:
+            model.replace(**{name: column[cell] for name, column in values.items()})
+        except (ValueError, AssertionError):
+            return False
+        return True
+
+    _, firsts, which = np.unique(sets, return_index=True, return_inverse=True)
+    return np.array([passes(cell) for cell in firsts])[which]
 
 
 _kernels: list[Kernel] = []

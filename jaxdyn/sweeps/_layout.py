@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import hashlib
 import importlib.metadata
 import json
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -103,6 +105,7 @@ def _record(kernel: Kernel, model: Parametrised, cells: Cells) -> dict[str, Any]
         "model": type(model).__name__,
         "parameters": json.dumps(_plain(fixed)),
         "swept": json.dumps(list(cells.swept)),
+        "outputs": json.dumps(list(kernel.outputs)),
         "key": json.dumps(_plain(cells.key)),
         "precision": 64 if jax.config.values["jax_enable_x64"] else 32,
         "function": _name(kernel.fn),
@@ -114,7 +117,12 @@ def _record(kernel: Kernel, model: Parametrised, cells: Cells) -> dict[str, Any]
 @functools.cache
 def _versions() -> str:
     libraries = ("jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy")
-    return json.dumps({"jaxdyn": __version__} | {name: importlib.metadata.version(name) for name in libraries})
+    source, package = hashlib.sha256(), Path(__file__).parents[1]  # checkouts of one version may differ
+    for file in sorted(package.glob("*/*.py")):
+        if file.parent.name not in ("cli", "plot"):
+            source.update(file.read_bytes())
+    ours = {"jaxdyn": __version__, "jaxdyn_source": source.hexdigest()[:12]}
+    return json.dumps(ours | {name: importlib.metadata.version(name) for name in libraries})
 
 
 def _fields(value: Any) -> dict[str, Any]:

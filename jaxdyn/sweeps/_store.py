@@ -6,7 +6,6 @@ killed, a cell whose status is not "unfinished" is whole.
 
 import collections
 import contextlib
-import math
 import os
 import shutil
 import time
@@ -18,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Int
 
+from ._chunks import Chunks, Files, chunk_shape
 from ._folder import LOCK, check_same_sweep, is_vacant, locked, read_record, store_path
 from ._layout import Layout, in_units
 from ._outputs import UNFINISHED
@@ -26,16 +26,17 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _CHUNK_CELLS, _CHUNK_BYTES = 2**16, 2**22
-_LOADED_BYTES, _BUFFERED_BYTES = 2**28, 2**24
-_SHARE_OF_TIME_WRITING = 0.03
+_BUFFERED_BYTES = 2**24
+_SHARE_OF_TIME_WRITING, _EAGER_SECONDS = 0.03, 5.0
 
 
 def open_sweep(store: str | os.PathLike[str]) -> "xr.Dataset":
     """The result in a store, finished or not. Up to 256 MB is loaded; more is read from disk when it is used."""
     path = store_path(store)
     read_record(path)
-    dataset = _open(path)
-    if left := count_statuses(dataset["status"])[UNFINISHED]:
+    files = Files(path, "r")
+    dataset = files.dataset()
+    if left := sum(map(len, files.unfinished())):
         warnings.warn(f"{left} of the {dataset['status'].size} cells in {path} are unfinished.", stacklevel=2)
     return dataset
 
@@ -43,15 +44,18 @@ def open_sweep(store: str | os.PathLike[str]) -> "xr.Dataset":
 def count_statuses(status: "xr.DataArray") -> collections.Counter[int]:
     """How many cells have each status, without holding them all in memory."""
     counts: collections.Counter[int] = collections.Counter()
-    for _, region in _Chunks(status.shape, _chunk_shape(status.shape, 2**22)):
+    for _, region in Chunks(status.shape, chunk_shape(status.shape, 2**22)):
         codes, numbers = np.unique(status.variable[region].values, return_counts=True)
         counts.update(dict(zip(codes.tolist(), numbers.tolist(), strict=True)))
     return counts
 
 
 @contextlib.contextmanager
-def stored(store: str | os.PathLike[str], layout: Layout, check_code: bool) -> Iterator["Store"]:
-    """Make or resume a store, and hold its lock. Whatever has been put into it is written on the way out."""
+def stored(store: str | os.PathLike[str], layout: Layout, check_code: bool, eager: bool) -> Iterator["Store"]:
+    """Make or resume a store, and hold its lock. Whatever has been put into it is written on the way out.
+
+    An `eager` store has some seconds to spend on writing each batch apart, however fast they come.
+    """
     path = store_path(store)
     if is_vacant(path):
         _check_can_store(path, layout)
@@ -69,54 +73,25 @@ def stored(store: str | os.PathLike[str], layout: Layout, check_code: bool) -> I
             check_same_sweep(path, layout, check_code)
         for leftover in [file for name in layout.outputs for file in (path / name).glob("**/*.partial")]:
             leftover.unlink()
-        opened = Store(path, layout)
+        opened = Store(path, layout, _EAGER_SECONDS if eager else 0.0)
         try:
             yield opened
         finally:
             opened.flush()
 
 
-class _Chunks:
-    """A grid of chunks, each a run of consecutive cells."""
-
-    def __init__(self, shape: tuple[int, ...], chunk: tuple[int, ...]) -> None:
-        self.shape, self.chunk = shape, chunk
-        self.grid = tuple(-(-size // step) for size, step in zip(shape, chunk, strict=True))
-
-    def __iter__(self) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...]]]:
-        return ((index, self.region(index)) for index in np.ndindex(self.grid))
-
-    def region(self, index: tuple[int, ...]) -> tuple[slice, ...]:
-        sizes = zip(index, self.chunk, self.shape, strict=True)
-        return tuple(slice(i * step, min((i + 1) * step, size)) for i, step, size in sizes)
-
-    def cells(self, index: tuple[int, ...]) -> range:
-        region = self.region(index)
-        first = sum(part.start * math.prod(self.shape[axis + 1 :]) for axis, part in enumerate(region))
-        return range(first, first + math.prod(part.stop - part.start for part in region))
-
-    def holding(self, cell: int) -> tuple[int, ...]:
-        return tuple(int(i) // step for i, step in zip(np.unravel_index(cell, self.shape), self.chunk, strict=True))
-
-
 class Store:
     """Results that are written as they arrive. Batches that arrive faster than the disk takes them share a write."""
 
-    def __init__(self, path: Path, layout: Layout) -> None:
-        import zarr
-
-        self._path, self._layout = path, layout
-        group: Any = zarr.open_group(path, mode="r+")
-        self._arrays = {name: group[name].with_config({"write_empty_chunks": True}) for name in layout.outputs}
-        self._chunks = _Chunks(layout.cells.shape, self._arrays["status"].chunks)
+    def __init__(self, path: Path, layout: Layout, seconds_to_spare: float = 0.0) -> None:
+        self._path, self._layout, self._files = path, layout, Files(path, "r+")
+        self._chunks = self._files.chunks
         self._waiting: list[tuple[np.ndarray, dict[str, np.ndarray]]] = []
-        self._waiting_bytes, self._opened, self._seconds_writing = 0, time.monotonic(), 0.0
+        self._waiting_bytes, self._opened, self._seconds_writing = 0, time.monotonic(), -seconds_to_spare
         self.left = sum(map(len, self.unfinished()))
 
     def unfinished(self) -> Iterator[Int[np.ndarray, " cell"]]:
-        for index, _ in self._chunks:
-            cells = self._chunks.cells(index)
-            yield cells.start + np.flatnonzero(self._status(index) == UNFINISHED)
+        return self._files.unfinished()
 
     def put(self, batch: Int[np.ndarray, " cell"], results: dict[str, np.ndarray]) -> None:
         self._waiting.append((batch, results))
@@ -132,7 +107,9 @@ class Store:
         started = time.monotonic()
         cells = np.concatenate([batch for batch, _ in self._waiting])
         order = np.argsort(cells)
-        results = {name: np.concatenate([found[name] for _, found in self._waiting])[order] for name in self._arrays}
+        results = {
+            name: np.concatenate([found[name] for _, found in self._waiting])[order] for name in self._layout.outputs
+        }
         cells, start = cells[order], 0
         try:
             while start < len(cells):
@@ -149,52 +126,25 @@ class Store:
 
     def dataset(self) -> "xr.Dataset":
         self.flush()
-        return _open(self._path)[list(self._layout.outputs)]
-
-    def _file(self, name: str, index: tuple[int, ...]) -> Path:
-        array = self._arrays[name]
-        return self._path / name / array.metadata.encode_chunk_key(index + (0,) * (array.ndim - len(index)))
-
-    def _status(self, index: tuple[int, ...]) -> Int[np.ndarray, " cell"]:
-        """The statuses in a chunk. One that has lost a file, as in a broken copy, is unfinished."""
-        if all(self._file(name, index).exists() for name, array in self._arrays.items() if array.size):
-            return self._read("status", index)
-        return np.full(len(self._chunks.cells(index)), UNFINISHED, np.int32)
-
-    def _read(self, name: str, index: tuple[int, ...]) -> np.ndarray:
-        try:
-            values = np.array(self._arrays[name][self._chunks.region(index)])
-        except (RuntimeError, ValueError) as error:
-            raise ValueError(f"{self._file(name, index)} is damaged; delete it to compute its cells again.") from error
-        return values.reshape(len(self._chunks.cells(index)), *self._layout.outputs[name].shape)
+        return self._files.dataset()
 
     def _write(self, index: tuple[int, ...], cells: np.ndarray, results: dict[str, np.ndarray]) -> None:
-        region, span, status = self._chunks.region(index), self._chunks.cells(index), self._status(index)
+        region, span, status = self._chunks.region(index), self._chunks.cells(index), self._files.status(index)
         is_new = np.all(status == UNFINISHED)
         if is_new:  # a status that has outlived its values must not vouch for new ones
-            self._file("status", index).unlink(missing_ok=True)
+            self._files.path_of("status", index).unlink(missing_ok=True)
         for name, output in self._layout.outputs.items():  # the status comes last
             if not output.nbytes:
                 continue
             if is_new:
                 values = np.full((len(span), *output.shape), self._layout.fill(name), output.dtype)
             else:
-                values = status if name == "status" else self._read(name, index)
+                values = status if name == "status" else self._files.read(name, index)
             values[cells - span.start] = output.present(results[name])
             shape = tuple(part.stop - part.start for part in region) + output.shape
-            self._arrays[name][region] = values.reshape(shape)
-            with self._file(name, index).open("r+b") as file:
+            self._files.arrays[name][region] = values.reshape(shape)
+            with self._files.path_of(name, index).open("r+b") as file:
                 os.fsync(file.fileno())
-
-
-def _chunk_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """Whole trailing axes, an even share of the next, and one entry of the rest: at most `most` consecutive cells."""
-    chunk = []
-    for size in reversed(shape):
-        pieces = -(-size // max(most, 1))
-        chunk.append(-(-size // pieces))
-        most = most // size if pieces == 1 else 1
-    return tuple(reversed(chunk))
 
 
 def _check_can_store(path: Path, layout: Layout) -> None:
@@ -226,7 +176,7 @@ def _create(path: Path, layout: Layout) -> None:
     for name, (dims, values) in layout.coords.items():
         add(name, dims, values.dtype, shape=values.shape, chunks=[max(n, 1) for n in values.shape])[...] = values
     others = " ".join(name for name, (dims, _) in layout.coords.items() if dims != (name,))
-    chunk = _chunk_shape(layout.cells.shape, min(_CHUNK_CELLS, _CHUNK_BYTES // layout.cell_bytes))
+    chunk = chunk_shape(layout.cells.shape, min(_CHUNK_CELLS, _CHUNK_BYTES // layout.cell_bytes))
     for name, output in layout.outputs.items():
         add(
             name,
@@ -251,17 +201,3 @@ def _create(path: Path, layout: Layout) -> None:
             file.flush()
             os.fsync(file.fileno())
     (path / "zarr.partial").replace(path / "zarr.json")
-
-
-def _open(path: Path) -> "xr.Dataset":
-    import xarray as xr
-
-    dataset = xr.open_zarr(path.absolute(), chunks=None, zarr_format=3, consolidated=True)
-    if dataset.nbytes > _LOADED_BYTES:
-        return dataset
-    dataset = dataset.load().drop_encoding()
-    for name, variable in list(dataset.variables.items()):
-        if variable.dtype.kind in "OT":  # text of one width, as in a result that was never stored
-            text = np.array(variable.values.tolist(), dtype=str)
-            dataset[name] = (variable.dims, text, variable.attrs)
-    return dataset

@@ -12,6 +12,7 @@ from ..numerics._status import CODES, OK
 from ..numerics._tracing import is_concrete
 from ._batches import Batches, run_here
 from ._cells import cells_of, positive_integer
+from ._dask import check_client, job_for, run_on_cluster
 from ._kernel import Runner, kernel_for
 from ._layout import InMemory, in_units, layout_of
 from ._store import count_statuses, stored
@@ -60,19 +61,29 @@ def sweep(
         raise ValueError("jd.sweep cannot run under jit, vmap or grad; put those inside fn.")
     batch_size = None if batch_size is None else positive_integer(batch_size, "batch_size")
     lanes = None if lanes is None else positive_integer(lanes, "lanes")
+    if client is not None:
+        check_client(client)
     cells = cells_of(model, axes, replicates, key)
     kernel = kernel_for(fn, model, cells)
     if cells.count > _MOST_CELLS:
         size = in_units(cells.count * sum(output.nbytes for output in kernel.outputs.values()))
         raise ValueError(f"The result has {cells.count:,} cells and needs {size}; even a store takes at most 2**32.")
     layout = layout_of(kernel, model, cells, dims or {}, coords or {})
+    job = None if client is None else job_for(kernel, model, cells, lanes, batch_size, check_code)
+    lanes = lanes or kernel.lanes(cells.count, batch_size)
+    if store is None:
+        destination = contextlib.nullcontext(InMemory(layout))
+    else:
+        destination = stored(store, layout, check_code, eager=batch_size is not None)
 
-    with contextlib.nullcontext(InMemory(layout)) if store is None else stored(store, layout, check_code) as results:
+    with destination as results:
         if results.left:
             batches = Batches(results.unfinished(), results.left, batch_size, layout.cell_bytes)
             with progress_bar("Sweep", cells.count, show=progress, done=cells.count - results.left) as advance:
-                runner = Runner(kernel, model, cells, lanes or kernel.lanes(cells.count, batch_size))
-                finished = run_here(runner, batches)
+                if job is None:
+                    finished = run_here(Runner(kernel, model, cells, lanes), batches)
+                else:
+                    finished = run_on_cluster(client, job, batches, lanes)
                 with contextlib.closing(finished):
                     for batch, found in finished:
                         results.put(batch, found)

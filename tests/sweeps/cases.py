@@ -1,5 +1,10 @@
 """Models and functions with known answers, for the tests of sweeps and the processes that they start."""
 
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,3 +45,11 @@ def chaotic(model, key):
     start = jax.nn.sigmoid(jnp.sum(jnp.sin(np.cos(np.arange(37.0 * 37).reshape(37, 37)) @ noise * model.r)) / model.K)
     end = jax.lax.fori_loop(0, 200, lambda _, x: 3.99 * x * (1 - x), start)
     return {"end": end, "draw": jax.random.bits(key, dtype=jnp.uint32)}
+
+
+def run_python(code, expect=0):
+    """Run `code` in a new process, with the names of this module."""
+    script = "from tests.sweeps.cases import *\n" + textwrap.dedent(code)
+    root = Path(__file__).parents[2]
+    done = subprocess.run([sys.executable, "-c", script], cwd=root, capture_output=True, text=True, timeout=300)
+    assert done.returncode == expect, done.stderr

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +11,7 @@ import jaxdyn as jd
 from jaxdyn.sweeps._cells import cells_of
 from jaxdyn.sweeps._kernel import kernel_for
 from tests.helpers import assert_ready_for_gpu
-from tests.sweeps.cases import AXES, Harvested, chaotic, mixed
+from tests.sweeps.cases import AXES, Harvested, chaotic, mixed, run_python
 
 
 def meanings(dataset):
@@ -73,6 +70,18 @@ def test_bad_parameters_cannot_stall_their_batch():
     assert found.value.values.tolist() == [3, found.value.attrs["fill_value"], 2]
 
 
+def test_a_models_own_check_is_applied_to_each_cell():
+    class Checked(jd.Model):
+        a: float = 1.0
+
+        def __check_init__(self):
+            if self.a < 0:
+                raise ValueError("a is negative")
+
+    found = jd.sweep(lambda m, key: m.a, Checked(), {"a": [2.0, -2.0]}, replicates=2, key=0)
+    assert meanings(found) == [["ok"] * 2, ["invalid_parameters"] * 2]
+
+
 def test_tables_of_parameter_sets():
     table = pd.DataFrame({"r": [1.0, 2.0], "K": [4.0, 12.0]}, index=["pond", "lake"])
     found = jd.sweep(mixed, Harvested(), table)
@@ -106,6 +115,21 @@ def test_no_bit_depends_on_the_batch_size(reference, batch_size):
     xr.testing.assert_identical(jd.sweep(chaotic, Harvested(), AXES, 3, 7, batch_size=batch_size), reference)
 
 
+def test_no_bit_depends_on_the_number_of_devices(reference, tmp_path):
+    run_python(
+        f"""
+        jax.config.update("jax_num_cpu_devices", 3)
+        jd.sweep(chaotic, Harvested(), AXES, 3, 7, store={str(tmp_path / "a")!r})
+        (program,) = jd.sweeps._kernel._kernels[0]._programs.values()
+        split = program.output_shardings["end"]
+        assert len(split.device_set) == 3 and not split.is_fully_replicated
+        n = jd.sweep(lambda m: jd.equilibrium(m, [m.K]).state[0], Harvested(), {{"h": np.linspace(0, 1.5, 20)}})
+        np.testing.assert_allclose(n.value, 4 + np.sqrt(16 - 8 * n.h), rtol=1e-9)
+        """
+    )
+    xr.testing.assert_identical(jd.open_sweep(tmp_path / "a"), reference)
+
+
 def test_new_values_reuse_the_program_but_a_changed_variable_does_not():
     traces, scale = [], 1.0
 
@@ -122,7 +146,8 @@ def test_new_values_reuse_the_program_but_a_changed_variable_does_not():
 
 def test_the_batched_program_is_ready_for_a_gpu():
     model, cells = Harvested(), cells_of(Harvested(), AXES, None, None)
-    inputs = jax.tree.map(lambda column: column.reshape(2, 8, *column.shape[1:]), cells.inputs(np.arange(16)))
+    inputs = (*cells.inputs(np.arange(16)), np.ones(16, bool))
+    inputs = jax.tree.map(lambda column: column.reshape(2, 8, *column.shape[1:]), inputs)
     assert_ready_for_gpu(kernel_for(stock, model, cells).on_one_device, (jax.tree.leaves(model), None), 2, inputs)
 
 
@@ -152,6 +177,8 @@ class Counted(jd.Model):
         ({"fn": lambda m: {"r": m.r}}, "also an axis"),
         ({"fn": lambda m: {"status": 0}}, "is taken"),
         ({"fn": lambda m: float(m.r)}, "fn is compiled"),
+        ({"client": "cluster"}, "dask.distributed.Client"),
+        ({"store": "s3://bucket/a.zarr"}, "folder on a disk"),
         ({"batch_size": 0}, "positive integer"),
         ({"dims": {"path": ("a", "b")}}, "cannot have dimensions"),
         ({"coords": {"time": [1]}}, "must be 3 numbers"),
@@ -166,5 +193,4 @@ def test_mistakes_are_named(changes, message):
 
 
 def test_importing_jaxdyn_loads_no_heavy_library():
-    code = "import sys, jaxdyn; print([m for m in ('xarray', 'zarr', 'pandas', 'dask') if m in sys.modules])"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
+    run_python("import sys; assert not {'xarray', 'zarr', 'pandas', 'dask'} & sys.modules.keys()")
