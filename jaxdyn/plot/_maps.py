@@ -90,7 +90,7 @@ def _draw(ax: Axes, data: xr.DataArray, values: np.ndarray, **style: Any) -> Any
     for dim, axis, set_scale in zip(data.dims, (ax.xaxis, ax.yaxis), (ax.set_xscale, ax.set_yscale), strict=True):
         centres = data[dim].values.astype(float)
         axis.set_label_text(literal(data[dim].attrs.get("long_name", dim)))
-        if not _is_logarithmic(centres):
+        if not is_logarithmic(centres):
             edges.append(_edges(centres))
             continue
         edges.append(np.exp(_edges(np.log(centres))))
@@ -99,10 +99,11 @@ def _draw(ax: Axes, data: xr.DataArray, values: np.ndarray, **style: Any) -> Any
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter(StrMethodFormatter("{x:g}"))
             axis.set_minor_formatter(NullFormatter())
-    return ax.pcolormesh(edges[0], edges[1], values, **{"rasterized": True} | style)
+    style.setdefault("rasterized", True)
+    return ax.pcolormesh(edges[0], edges[1], values, **style)
 
 
-def _is_logarithmic(centres: Float[np.ndarray, " n"]) -> bool:
+def is_logarithmic(centres: Float[np.ndarray, " n"]) -> bool:
     """Whether the steps are much more even in the logarithm than in the value."""
     if len(centres) < 3 or centres[0] <= 0 or np.any(np.diff(centres) == 0):
         return False

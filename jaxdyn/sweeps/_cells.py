@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, UInt32
 
@@ -114,7 +115,7 @@ def _values(model: Parametrised, name: str, given: Any) -> np.ndarray:
 def _key_data(key: Any) -> UInt32[np.ndarray, " 2"]:
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         key = jax.random.key(int(key), impl="threefry2x32")
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     # Other generators than Threefry give other numbers under `vmap`, so their streams would depend on the batch.
     if not eqx.is_array(key) or key.shape != (2,) or key.dtype != np.uint32:

@@ -51,6 +51,13 @@ def chunk_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
     return tuple(reversed(chunk))
 
 
+def pieces(data: Any, dims: tuple[Any, ...], most: int) -> Iterator[Any]:
+    """A Dataset or DataArray in parts of at most `most` cells, in order, so that it need not fit in memory."""
+    shape = tuple(data.sizes[dim] for dim in dims)
+    for _, region in Chunks(shape, chunk_shape(shape, most)):
+        yield data.isel(dict(zip(dims, region, strict=True)))
+
+
 class Files:
     """The chunk files of a store's outputs."""
 

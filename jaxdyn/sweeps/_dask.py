@@ -51,8 +51,9 @@ def job_for(
     """Pack a sweep for the workers."""
     from ._pickling import dumps
 
-    fn = getattr(kernel.fn, "func", kernel.fn)
-    modules = [getattr(fn, "__module__", None) or "", *(cls.__module__ for cls in type(model).__mro__)]
+    fn = kernel.fn
+    parts = (fn.func, *fn.args, *fn.keywords.values()) if isinstance(fn, functools.partial) else (fn,)
+    modules = [getattr(part, "__module__", None) or "" for part in (*parts, *type(model).__mro__)]
     pickles = dumps(kernel.fn, modules), dumps((model, cells), modules)
     x64 = jax.config.values["jax_enable_x64"]
     return Job(*pickles, x64, lanes, batch_size, kernel.fingerprint if check_code else None)

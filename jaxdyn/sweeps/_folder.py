@@ -91,7 +91,9 @@ def _differences(path: Path, record: dict[str, Any], layout: Layout) -> Iterator
     then, now = ({*json.loads(each["swept"])} for each in (record, ours))
     if then != now:
         yield f"other axes ({', '.join(sorted(then)) or 'none'}, not {', '.join(sorted(now)) or 'none'})"
-    sizes = dict(zip(arrays["status"].metadata.dimension_names or (), arrays["status"].shape, strict=True))
+    sizes: dict[Any, int] = dict(
+        zip(arrays["status"].metadata.dimension_names or (), arrays["status"].shape, strict=True)
+    )
     if list(sizes.items()) != list(layout.cells.sizes.items()):
         yield f"other axes ({_sizes(sizes)}, not {_sizes(layout.cells.sizes)})"
     for name, (_, values) in layout.coords.items():

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
@@ -114,25 +115,32 @@ class Kernel:
         with self._lock:
             key = (devices, arguments[2][1].shape)
             if key not in self._programs:
-                program, whole, split = self.on_one_device, PartitionSpec(), PartitionSpec(None, "device")
-                if len(devices) > 1:
-                    mesh, specs = Mesh(devices, ("device",)), (whole, whole, split)
-                    program = jax.shard_map(program, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-                    jitted = jax.jit(program, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
-                else:
-                    jitted = jax.jit(program)
+                jitted = self._sharded(devices, *arguments) if devices[1:] else jax.jit(self.on_one_device)
                 self._programs[key] = jitted.lower(*arguments).compile()
             return self._programs[key]
+
+    def _sharded(self, devices: tuple[Any, ...], shared: PyTree, rounds: Any, inputs: PyTree) -> Any:
+        # Traced outside the mesh: within it arrays have other types, which Equinox's closure conversion refuses.
+        share = jax.tree.map(lambda column: column[:, : column.shape[1] // len(devices)], inputs)
+        traced, shapes = jax.make_jaxpr(self.on_one_device, return_shape=True)(*jax.device_get((shared, rounds, share)))
+
+        def program(*arguments: Any) -> dict[str, Array]:
+            return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*jax.tree.leaves(arguments)))
+
+        mesh, whole, split = Mesh(devices, ("device",)), PartitionSpec(), PartitionSpec(None, "device")
+        specs = (whole, whole, split)
+        sharded = jax.shard_map(program, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        return jax.jit(sharded, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
 
 
 class Runner:
     """Computes any cells of one sweep, from any thread. `width` cells fill every lane of every device once."""
 
     def __init__(self, kernel: Kernel, model: Parametrised, cells: Cells, lanes: int) -> None:
-        devices = tuple(jax.local_devices())
+        devices: tuple[Any, ...] = (*jax.local_devices(),)
         self._model, self._cells = model, cells
         self.width, self._rounds = lanes * len(devices), kernel.rounds(lanes)
-        everywhere = NamedSharding(Mesh(devices, ("device",)), PartitionSpec()) if len(devices) > 1 else devices[0]
+        everywhere = NamedSharding(Mesh(devices, ("device",)), PartitionSpec()) if devices[1:] else devices[0]
         self._shared = jax.device_put(_shared(model, cells), everywhere)
         self._program = kernel.compiled(devices, *self._arguments(np.zeros(1, int)))
         self._x64 = jax.config.values["jax_enable_x64"]

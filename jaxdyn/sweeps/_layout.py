@@ -56,7 +56,7 @@ class Layout:
             return {
                 "flag_values": codes,
                 "flag_meanings": " ".join(CODES[code][0] for code in codes),
-                "flag_sentences": [CODES[code][1] for code in codes],
+                "flag_sentences": "\n".join(CODES[code][1] for code in codes),
             }
         if output.labels is not None:
             return {"labels": list(output.labels), "fill_value": ""}

@@ -130,6 +130,6 @@ def _array(value: Any, name: str) -> Array:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
         raise ValueError(f"The output {name!r} is not a regular array; return its parts by name.") from None
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         return jax.random.key_data(array)
     return array if array.dtype.kind in "biufc" else array.astype(jnp.float32)

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Int
 
-from ._chunks import Chunks, Files, chunk_shape
+from ._chunks import Files, chunk_shape, pieces
 from ._folder import LOCK, check_same_sweep, is_vacant, locked, read_record, store_path
 from ._layout import Layout, in_units
 from ._outputs import UNFINISHED
@@ -44,8 +44,8 @@ def open_sweep(store: str | os.PathLike[str]) -> "xr.Dataset":
 def count_statuses(status: "xr.DataArray") -> collections.Counter[int]:
     """How many cells have each status, without holding them all in memory."""
     counts: collections.Counter[int] = collections.Counter()
-    for _, region in Chunks(status.shape, chunk_shape(status.shape, 2**22)):
-        codes, numbers = np.unique(status.variable[region].values, return_counts=True)
+    for piece in pieces(status, status.dims, 2**22):
+        codes, numbers = np.unique(piece.values, return_counts=True)
         counts.update(dict(zip(codes.tolist(), numbers.tolist(), strict=True)))
     return counts
 

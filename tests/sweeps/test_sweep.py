@@ -89,6 +89,14 @@ def test_tables_of_parameter_sets():
     assert jd.sweep(mixed, Harvested(), table.to_dict("records")).rate.values.tolist() == [1, 6]
 
 
+def test_32_bit_results_can_be_written_as_netcdf(tmp_path):
+    with jax.enable_x64(False):
+        found = jd.sweep(lambda m: {"rate": m.r * m.K}, Harvested(), {"r": [1, 2], "K": [0.5]})
+    assert found.rate.dtype == np.float32 and found.attrs["precision"] == 32
+    found.to_netcdf(tmp_path / "a.nc")
+    assert xr.load_dataset(tmp_path / "a.nc").rate.values.tolist() == [[0.5], [1]]
+
+
 def test_a_parameter_that_is_a_pair():
     class Patches(jd.Model):
         K: float = jd.parameter(1.0, length=2)
@@ -123,8 +131,8 @@ def test_no_bit_depends_on_the_number_of_devices(reference, tmp_path):
         (program,) = jd.sweeps._kernel._kernels[0]._programs.values()
         split = program.output_shardings["end"]
         assert len(split.device_set) == 3 and not split.is_fully_replicated
-        n = jd.sweep(lambda m: jd.equilibrium(m, [m.K]).state[0], Harvested(), {{"h": np.linspace(0, 1.5, 20)}})
-        np.testing.assert_allclose(n.value, 4 + np.sqrt(16 - 8 * n.h), rtol=1e-9)
+        n = jd.sweep(lambda m: jd.simulate(m, 1.0, [0, 1]).ys[-1], Harvested(h=0), {{"r": np.linspace(1, 2, 20)}})
+        np.testing.assert_allclose(n.value, 8 / (1 + 7 * np.exp(-n.r)), rtol=1e-6)
         """
     )
     xr.testing.assert_identical(jd.open_sweep(tmp_path / "a"), reference)
