@@ -18,11 +18,13 @@ class Model(Parametrised):
     """A dynamical system. Declare the parameters as fields and define `vector_field`.
 
     With `discrete = True`, define `step` instead. The state is an array or any pytree of arrays. `state_names` names
-    the entries of a vector state, and `period` says that the system is forced with that period.
+    the entries of a vector state, and `period` says that the system is forced with that period. If the forcing
+    jumps, `jumps` lists when, within one period; it is needed for derivatives in a parameter that moves a jump.
     """
 
     discrete: ClassVar[bool] = False
     period: ClassVar[float | None] = None
+    jumps: ClassVar[Any] = None
     state_names: ClassVar[tuple[str, ...] | None] = None
 
     def vector_field(self, t: Float[Array, ""], y: PyTree) -> PyTree:

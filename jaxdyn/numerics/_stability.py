@@ -1,5 +1,7 @@
 """Linear stability without a general eigensolver, which a GPU would hand to the host."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -39,3 +41,29 @@ def instability(jacobian: Float[Array, "n n"], discrete: bool) -> Float[Array, "
 def is_stable(jacobian: Float[Array, "n n"], discrete: bool) -> Bool[Array, ""]:
     """Whether every perturbation decays. A centre, or a line of equilibria, is not stable."""
     return instability(jacobian, discrete) < -tolerance(1e-13)
+
+
+def decays(
+    jacobian: Float[Array, "n n"], discrete: bool, *, needed: Bool[Array, ""]
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether a well-scaled Jacobian is stable, and whether it is neutral instead.
+
+    For the inner loop of a map: it stops at the first power with a norm below one, which proves stability.
+    """
+    power = jacobian
+    if not discrete:
+        step, identity = 4 * jacobian / norm(jacobian), jnp.eye(len(jacobian))
+        power = 2 * jax.vmap(solve, (None, 1), 1)(identity - step, identity) - identity
+    most = round(-math.log2(tolerance(1e-13)))
+
+    def square(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, count = carry
+        small = len(power) <= 8  # where a batched matrix product is slower than its sum written out
+        return sum(power[:, k, None] * power[k] for k in range(len(power))) if small else power @ power, count + 1
+
+    def undecided(carry: tuple[Array, Array]) -> Array:
+        size = norm(carry[0])
+        return needed & (size > 0.5) & (size < 1e12) & (carry[1] < most)
+
+    size = norm(jax.lax.while_loop(undecided, square, (power, jnp.int32(0)))[0])
+    return needed & (size <= 0.5), needed & (size > 0.5) & (size < 1e12)

@@ -1,0 +1,116 @@
+"""A singular point and the evidence for its kind."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..numerics._labels import label
+from ..numerics._status import Status, define
+from ..numerics._text import table
+from ..numerics._tracing import frozen, is_concrete, tolerance
+from ._attractor import Attractor, differentiable
+from ._growth_rate import fitness, gradient
+from ._model import Evolving
+
+NON_FINITE_CURVATURE = define(
+    35,
+    "non_finite_curvature",
+    "The curvature of fitness at a singular point is not finite; growth has no second derivative in the trait there.",
+)
+NON_FINITE_SLOPE = define(
+    36,
+    "non_finite_slope",
+    "The slope of the selection gradient at a singular point is not finite; the resident does not vary smoothly there.",
+)
+
+KINDS = ("css", "branching", "repeller", "garden_of_eden", "boundary", "degenerate", "none")
+CSS, BRANCHING, REPELLER, GARDEN_OF_EDEN, BOUNDARY, DEGENERATE, NONE = range(len(KINDS))
+COLUMNS = ("trait", "kind", "curvature", "slope", "invadable")
+
+
+class SingularPoint(eqx.Module):
+    """A trait at which selection vanishes, or which selection holds at a bound.
+
+    `curvature` is ∂²s/∂mutant², and `slope` the total derivative of the selection gradient, with the densities
+    re-equilibrated. `invader` is the fittest mutant away from the point, and `invader_fitness` its fitness.
+    """
+
+    trait: Float[Array, "..."]
+    gradient: Float[Array, "..."]
+    curvature: Float[Array, "..."]
+    slope: Float[Array, "..."]
+    invadable: Bool[Array, ""]
+    invader: Float[Array, "*trait"]
+    invader_fitness: Float[Array, ""]
+    status: Status
+    _kind: Int[Array, ""]
+    _attractor: Attractor
+
+    @property
+    def kind(self) -> Any:
+        """One of "css", "branching", "repeller", "garden_of_eden", "boundary" and "degenerate"; "none" if NaN."""
+        return label(self._kind, KINDS)
+
+    @property
+    def cycling(self) -> Bool[Array, ""]:
+        """Whether the resident is on a cycle."""
+        return self._attractor.cycling
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self._kind):
+            return eqx.tree_pformat(self)
+        if not self.status.ok:
+            return f"No singular point. {self.status}"
+        return table(COLUMNS, [[getattr(self, column) for column in COLUMNS]])
+
+
+def scalar_evidence(model: Evolving, trait: Float[Array, ""], found: Attractor) -> tuple[Array, Array, Array]:
+    """The gradient, curvature and slope for one morph with a scalar trait."""
+
+    def selection(pair: Float[Array, "2"]) -> tuple[Array, Array]:
+        mutant, resident = pair[:1], pair[1:]
+        value = gradient(model, mutant, resident, differentiable(model, resident, found))[0]
+        return value, value
+
+    (curvature, feedback), value = jax.jacfwd(selection, has_aux=True)(jnp.stack([trait, trait]))
+    return value, curvature, curvature + feedback
+
+
+def classify(attracts: Array, uninvadable: Array, *, degenerate: Array, held: Array) -> Int[Array, ""]:
+    """An index into `KINDS`."""
+    kind = jnp.where(attracts, jnp.where(uninvadable, CSS, BRANCHING), jnp.where(uninvadable, GARDEN_OF_EDEN, REPELLER))
+    return jnp.where(held, BOUNDARY, jnp.where(degenerate, DEGENERATE, kind)).astype(jnp.int32)
+
+
+def best_scalar_invader(
+    model: Evolving, traits: Float[Array, " morph"], found: Attractor, lower: Array, upper: Array
+) -> tuple[Float[Array, ""], Float[Array, ""], Bool[Array, ""]]:
+    """The highest peak of fitness away from the residents, its height, and whether any mutant was seen to invade.
+
+    A grid of 257 mutants is zoomed in twice. With no such peak, the answer is the resident itself. Not differentiable.
+    """
+    model, traits, found, lower, upper = frozen((model, traits, found, lower, upper))
+    shares = jnp.linspace(0, 1, 257)
+
+    def zoom(level: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, _, _, top, size = carry
+        mutants, step = jnp.clip(low + (high - low) * shares, lower, upper), (high - low) * shares[1]
+        values = jnp.nan_to_num(fitness(model, mutants, traits, found), nan=-jnp.inf, neginf=-jnp.inf)
+        left, right = jnp.append(-jnp.inf, values[:-1]), jnp.append(values[1:], -jnp.inf)
+        summit = values + jnp.nan_to_num((right - left) ** 2 / (8 * (2 * values - left - right)), posinf=0.0)
+        own = (level == 0) & jnp.any(jnp.abs(mutants[:, None] - traits) < 0.999 * step, axis=1)
+        peak = (values >= left) & (values >= right) & jnp.isfinite(values) & ~own
+        best = jnp.argmax(jnp.where(peak, summit, -jnp.inf))
+        where, height = jnp.where(peak[best], mutants[best], traits[0]), jnp.where(peak[best], values[best], 0.0)
+        step = jnp.where(peak[best], step, 0.0)
+        size = jnp.maximum(size, jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0)))
+        top = jnp.maximum(top, jnp.max(values))
+        return jnp.maximum(where - step, lower), jnp.minimum(where + step, upper), where, height, top, size
+
+    zero = jnp.zeros(())
+    _, _, where, height, top, size = jax.lax.fori_loop(0, 3, zoom, (lower, upper, zero, zero, zero, zero))
+    return where, height, top > tolerance(1e-9) * jnp.minimum(size, 1.0) + tolerance(1e-13)

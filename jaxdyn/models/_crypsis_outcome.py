@@ -1,0 +1,47 @@
+"""The outcomes of Holmér's Fig. 3, read off the singular points."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..evolution import EvolutionaryModel, SingularPoints, singular_points
+from ..numerics._labels import Label
+
+OUTCOMES = (
+    "neutral",
+    "intermediate_ess",
+    "intermediate_branching",
+    "specialist_branching",
+    "specialist_ess",
+    "specialist_mixed",
+    "other",
+    "unresolved",
+)
+
+
+def outcome(model: EvolutionaryModel, *, n: int = 24, cycles: bool = True, throw: bool = True) -> Int[Array, ""]:
+    """The evolutionary outcome, as an index into `OUTCOMES`.
+
+    "neutral": selection leads to traits at which no predator lives. "intermediate": one point attracts.
+    "specialist": two do; with unequal habitats one may branch and the other not, which is "specialist_mixed".
+    "unresolved" stands for NaN: the solve failed. The options are those of `jd.singular_points`.
+    """
+    return _classify(singular_points(model, n=n, max_points=6, neutral_edges=False, cycles=cycles, throw=throw))
+
+
+@eqx.filter_jit
+def _classify(points: SingularPoints) -> Int[Array, ""]:
+    kind: Label = points.kind
+    ess, branching = jnp.sum((kind == "css") | (kind == "boundary")), jnp.sum(kind == "branching")
+    attractors, neutral = ess + branching, jnp.isfinite(points.neutral[0, 0])
+    cases = {
+        "unresolved": ~points.status.ok,
+        "neutral": neutral & (attractors == 0),
+        "other": neutral | jnp.any(kind == "degenerate") | (attractors == 0) | (attractors > 2),
+        "intermediate_ess": (attractors == 1) & (ess == 1),
+        "intermediate_branching": attractors == 1,
+        "specialist_ess": ess == 2,
+        "specialist_branching": branching == 2,
+    }
+    indices = [OUTCOMES.index(name) for name in cases]
+    return jnp.select(list(cases.values()), indices, OUTCOMES.index("specialist_mixed")).astype(jnp.int32)

@@ -1,0 +1,113 @@
+"""The stable equilibrium of a system whose entries cannot be negative, and may be zero.
+
+Newton's method alone leaves the positive region, or lands where a missing entry could grow. Integration alone is
+arbitrarily slow near a threshold. This takes implicit Euler steps of growing length (pseudo-transient continuation)
+on the relative rates r = y'/y. A declining entry gets its rate added to the diagonal, which makes zero its Newton
+target; a growing entry does not, so it is never drawn to zero. Every test is relative, so units do not matter.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._linear import solve
+from ._stability import decays
+from ._tracing import tolerance
+
+_MAX_STEPS = 120
+_LEAST_FACTOR, _GREATEST_FACTOR = 0.01, 10.0
+
+
+class Settled(NamedTuple):
+    """Where the search ended. `neutral` means that some direction neither grows nor decays."""
+
+    y: Float[Array, " n"]
+    converged: Bool[Array, ""]
+    finite: Bool[Array, ""]
+    stable: Bool[Array, ""]
+    neutral: Bool[Array, ""]
+
+
+class _Search(NamedTuple):
+    y: Float[Array, " n"]
+    change: Float[Array, " n"]
+    damping: Float[Array, ""]
+    first_scale: Float[Array, ""]
+    converged: Bool[Array, ""]
+    count: Array
+
+
+def settle(
+    f: Callable[[Float[Array, " n"]], Float[Array, " n"]],
+    start: Float[Array, " n"],
+    typical: Float[Array, " n"],
+    *,
+    discrete: bool,
+    damping: Float[Array, ""] | float = 0.3,
+    least_damping: float = 0.0,
+) -> Settled:
+    """Search from `start`, which is positive. `f` is the rate of change, or the map if `discrete`.
+
+    `typical` holds rough sizes of the entries. `damping` is the first inverse time step, in units of the fastest rate.
+    """
+    identity, close = jnp.eye(len(start)), tolerance(1e-8)
+    tiny = jnp.finfo(start.dtype).tiny ** 0.4
+
+    def linearise(y: Array) -> tuple[Array, Array]:
+        """The relative rates, and their derivatives in the logarithms of the entries."""
+        value, along = jax.linearize(f, y)
+        jacobian = jax.vmap(along, 1, 1)(identity * y)
+        if discrete:
+            value = jnp.maximum(value, tiny * y)
+            return jnp.log(value / y), jacobian / value[:, None] - identity * (value > tiny * y)
+        return value / y, jacobian / y[:, None] - identity * (value / y)
+
+    def advance(search: _Search) -> _Search:
+        y, last = search.y, search.change
+        rate, slopes = linearise(y)
+        scale = jnp.max(jnp.abs(rate) + jnp.abs(jnp.diagonal(slopes)))
+        first_scale = jnp.where(search.count == 0, jnp.minimum(scale, 1.0), search.first_scale)
+        # Half of an entry goes per step near a threshold; with a tenth of the pull, nine tenths go.
+        pull = jnp.where(jnp.abs(last + 0.68) < 0.25, 0.1, 1.0) * jnp.maximum(-rate, 0.0)
+        change = solve(identity * (search.damping * scale + pull + tiny) - slopes, rate)
+
+        rounded = jnp.abs(rate) <= tolerance(4e-15) * (scale + first_scale)
+        gone = (rate < 0) & ((jnp.abs(change + 1) < 1e-3) & (y < close * typical) | (y < tiny**0.5 * typical))
+        resting = (jnp.abs(change) < close) & (search.damping <= max(close, least_damping))
+        converged = jnp.all(resting | rounded | gone)
+
+        # Rare entries may move far, as they affect nothing else. A long step, or one that undoes the last, is cut.
+        common = jnp.where(y < 1e-3 * typical, 0.0, change)
+        stride = jnp.max(jnp.abs(common))
+        undoing = jnp.sum(common * last) < -0.7 * jnp.sum(jnp.where(common == 0, 0.0, last) ** 2)
+        share = jnp.minimum(jnp.where(undoing & (stride > close), 0.5, 1.0), 1.0 / jnp.max(jnp.abs(common - 0.5) / 1.5))
+        share = jnp.where(share < 0.999, 0.8 * share, 1.0)
+        ceiling = jnp.maximum(_GREATEST_FACTOR * y, 0.01 * typical)
+        moved = jnp.clip(y * (1 + share * change), jnp.maximum(_LEAST_FACTOR * y, tiny * typical), ceiling)
+        easing = jnp.where(share < 0.45, 2.0, jnp.clip(0.5 * stride, 1e-6, 0.35))
+        return _Search(
+            y=jnp.where(converged & ~resting, y, moved),
+            change=jnp.where(converged, -1.0 * (gone & ~resting), share * change),
+            damping=jnp.clip(search.damping * easing, least_damping, 1.0),
+            first_scale=first_scale,
+            converged=converged,
+            count=search.count + 1,
+        )
+
+    def unfinished(search: _Search) -> Array:
+        return ~search.converged & (search.count < _MAX_STEPS) & ~jnp.isnan(jnp.sum(search.y))
+
+    first = jnp.asarray(damping, dtype=float)
+    end = jax.lax.while_loop(
+        unfinished, advance, _Search(start, 0 * start, first, first, jnp.array(False), jnp.int32(0))
+    )
+    rate, slopes = linearise(end.y)
+    jacobian = jnp.exp(rate)[:, None] * (slopes + identity) if discrete else slopes + identity * rate
+    # An entry exactly at its threshold has a zero eigenvalue, though it declines.
+    jacobian = jacobian - identity * (end.y < close * typical) * tolerance(1e-11) * end.first_scale
+    stable, neutral = decays(jacobian, discrete, needed=end.converged)
+    absent = end.converged & (end.change == -1)
+    return Settled(jnp.where(absent, 0.0, end.y), end.converged, jnp.all(jnp.isfinite(rate)), stable, neutral)
