@@ -9,6 +9,8 @@ from . import _precision  # noqa: F401
 from . import lattice as lattice
 from ._version import __version__ as __version__
 from .dynamics import *
+from .dynamics._cycle import Cycle as Cycle
+from .dynamics._cycle import cycle as cycle
 from .evolution import *
 from .fitting import *
 from .numerics import *

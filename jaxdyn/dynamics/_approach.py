@@ -52,6 +52,7 @@ class _Path(NamedTuple):
     positive: Bool[Array, " n"]
     scale: Float[Array, " n"]
     broken: Bool[Array, ""]
+    worth_trying: Float[Array, ""]  # how near a return must come for Newton's method to be tried
 
 
 def approach(system: System, y0: Float[Array, " n"], rest: Callable[[Array], Settled], *, logs: bool) -> Fate:
@@ -65,19 +66,20 @@ def approach(system: System, y0: Float[Array, " n"], rest: Callable[[Array], Set
     def one_round(carry: tuple[_Path, Fate, Array, Array]) -> tuple[_Path, Fate, Array, Array]:
         path, _, last_distance, count = carry
         window = jnp.minimum((16 if model.discrete else 3) * (count + 1), 2 * longest)
-        path = jax.lax.fori_loop(jnp.int32(0), window, lambda _, path: _next_return(system, path, logs), path)
+        slack = tolerance(1e-6) / path.step
+        path = jax.lax.fori_loop(jnp.int32(0), window, lambda _, path: _next_return(system, path, slack, logs), path)
         lap = Lap(system, path.positive, path.scale, logs)
 
         misses = jnp.nan_to_num(distance(path.returns[1:], path.returns[0], path.scale), nan=jnp.inf, posinf=jnp.inf)
         lag = 1 + jnp.argmax(misses <= jnp.maximum(3 * jnp.min(misses), tolerance(1e-7)))
-        promising = (misses[lag - 1] < 0.1) & ~path.broken
+        promising = (misses[lag - 1] < path.worth_trying) & ~path.broken
         if model.discrete and model.period is None:
             promising &= lag > 1
         shot = shoot(lap, path.returns[0], path.ages[lag] - path.ages[0], promising)
         moved = distance(shot.y, path.returns[0], path.scale)
         speed = jnp.ones(())  # over one period, relative to the entries: 0 if the cycle is really an equilibrium
         if is_autonomous_flow(model):
-            speed = jnp.max(jnp.where(shot.gone, 0.0, jnp.abs(system(0.0, shot.y) / lap.unit(shot.y)))) * shot.period
+            speed = jnp.max(jnp.where(shot.gone, 0.0, lap.speed(shot.y, shot.period)))
         neutral = jnp.abs(shot.growth) < neutral_margin()
         attracts = jnp.where(neutral, (moved < tolerance(1e-5)) | (speed < 0.05), shot.growth < 0)
         collapsed = shot.converged & (speed < tolerance(1e-6))
@@ -99,21 +101,23 @@ def approach(system: System, y0: Float[Array, " n"], rest: Callable[[Array], Set
             cycling &= ~resting
 
         y = jnp.where(stuck, _nudged(lap, y), y)
-        path = path._replace(y=y, returns=jnp.where(adopted | stuck, jnp.nan, path.returns))
+        worth_trying = jnp.where(promising & ~shot.converged, misses[lag - 1] / 2, path.worth_trying)
+        path = path._replace(y=y, returns=jnp.where(adopted | stuck, jnp.nan, path.returns), worth_trying=worth_trying)
         code = first_failure((path.broken, NON_FINITE), (~(resting | cycling), UNSETTLED))
         period = jnp.where(cycling, shot.period, 0.0)
         return path, Fate(end, period, cycling, neutral, code, path.positive, path.scale), away, count + 1
 
     scale = jnp.abs(y0) + jnp.where(y0 == 0, tolerance(1e-6) * jnp.max(jnp.abs(y0)) + trace_amount() ** 0.25, 0.0)
     no, zero, kept = jnp.array(False), jnp.zeros(()), longest + 1
-    path = _Path(y0, zero + 1e-3, jnp.zeros(kept), jnp.full((kept, len(y0)), jnp.nan), y0 > 0, scale, no)
+    path = _Path(y0, zero + 1e-3, jnp.zeros(kept), jnp.full((kept, len(y0)), jnp.nan), y0 > 0, scale, no, zero + 0.1)
     fate = Fate(y0, zero, no, no, jnp.int32(UNSETTLED), path.positive, scale)
     return jax.lax.while_loop(
         lambda carry: (carry[1].code == UNSETTLED) & (carry[3] < rounds), one_round, (path, fate, zero, jnp.int32(0))
     )[1]
 
 
-def _next_return(system: System, path: _Path, logs: bool) -> _Path:
+def _next_return(system: System, path: _Path, slack: Array, logs: bool) -> _Path:
+    """A peak counts once the relative rate of decline exceeds `slack`, so that noise on a plateau makes none."""
     lap = Lap(system, path.positive, path.scale, logs)
     if is_autonomous_flow(system.model):
         end = flow(
@@ -123,7 +127,7 @@ def _next_return(system: System, path: _Path, logs: bool) -> _Path:
             first_step=path.step,
             max_step=1e12,
             max_steps=250,
-            event=lambda z: lap.phase(lap.decode(z)),
+            event=lambda z: lap.phase(lap.decode(z)) + slack * jnp.sum(jnp.abs(lap.decode(z))),
         )
         y, low, high = lap.decode(end.z), lap.decode(end.low), lap.decode(end.high)
         elapsed, step, returned, broken = end.t, end.step, end.arrived, end.broken
@@ -135,7 +139,7 @@ def _next_return(system: System, path: _Path, logs: bool) -> _Path:
     shifted = jnp.roll(ages, 1).at[0].set(0.0), jnp.roll(returns, 1, axis=0).at[0].set(y)
     ages, returns = select(returned, shifted, (ages, returns))
     scale = jnp.maximum(path.scale, jnp.maximum(jnp.abs(low), jnp.abs(high)))
-    return _Path(y, step, ages, returns, path.positive & (low > 0), scale, path.broken | broken)
+    return _Path(y, step, ages, returns, path.positive & (low > 0), scale, path.broken | broken, path.worth_trying)
 
 
 def _nudged(lap: Lap, y: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -13,14 +13,24 @@ from ..numerics._newton import newton
 from ..numerics._positive import Settled
 from ..numerics._selective import smoothly_where_needed
 from ..numerics._stability import decays, log_spectral_radius
-from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define, first_failure, mask, report
+from ..numerics._status import (
+    INVALID_INPUT,
+    INVALID_PARAMETERS,
+    NOT_CONVERGED,
+    OK,
+    Status,
+    define,
+    first_failure,
+    mask,
+    report,
+)
 from ..numerics._text import number, table
-from ..numerics._tracing import frozen, is_concrete
-from ._approach import LONGEST_MAP_CYCLE, approach
-from ._lap import Lap, is_autonomous_flow
+from ..numerics._tracing import as_floats, frozen, is_concrete, tolerance
+from ._approach import LONGEST_MAP_CYCLE, Fate, approach
+from ._lap import Lap, base_period, is_autonomous_flow
 from ._model import Model, System, drift
 from ._parameters import admissible
-from ._shooting import CHUNK, differentiable_cycle, monodromy, neutral_margin
+from ._shooting import CHUNK, differentiable_cycle, monodromy, neutral_margin, shoot
 
 NO_CYCLE = define(6, "no_cycle", "The trajectory settles on an equilibrium, not a cycle; use jd.equilibrium.")
 
@@ -71,8 +81,10 @@ class Cycle(eqx.Module):
         return f"{title}, multipliers {number(self.multipliers[:6], 5)}\n{table(('state', 'min', 'max'), rows)}"
 
 
-def cycle(model: Model, y0: Any, *, n: int = 201, throw: bool = True) -> Cycle:
+def cycle(model: Model, y0: Any, *, period: float | None = None, n: int = 201, throw: bool = True) -> Cycle:
     """The cycle that `y0`, the state at time 0, approaches. A flow is sampled at `n` times.
+
+    Given a guess of the `period`, it instead refines the cycle near `y0`, stable or not.
 
     It finds cycles of up to 8 peaks or periods of the forcing, and of up to 64 generations of a map, with at most 200
     states. Derivatives in the parameters are implicit. A cycle in a family of neutral ones has none, and gets NaN.
@@ -82,15 +94,21 @@ def cycle(model: Model, y0: Any, *, n: int = 201, throw: bool = True) -> Cycle:
         raise ValueError(f"n must be a whole number of at least 2, not {n!r}.")
     if sum(leaf.size for leaf in jax.tree.leaves(system.like)) > _MOST_STATES:
         raise ValueError(f"jd.cycle takes a state of at most {_MOST_STATES} entries.")
-    result = _solve(system, n)
+    guess = None if period is None else as_floats(period, "period")
+    if guess is not None and (guess.ndim or (is_concrete(guess) and not 0 < float(guess) < np.inf)):
+        raise ValueError(f"period must be a positive number, not {period!r}.")
+    result = _solve(system, guess, n)
     report(result.status, throw)
     return result
 
 
 @eqx.filter_jit
-def _solve(system: System, n: int) -> Cycle:
+def _solve(system: System, guess: Array | None, n: int) -> Cycle:
     model, fixed = system.model, frozen(system)
-    fate = approach(fixed, fixed.start, lambda y: _equilibrium_near(fixed, y), logs=False)
+    if guess is None:
+        fate = approach(fixed, fixed.start, lambda y: _equilibrium_near(fixed, y), logs=False)
+    else:
+        fate = _refined(fixed, frozen(guess))
     code = first_failure(
         (~admissible(model), INVALID_PARAMETERS),
         (~model._accepts(system.like), INVALID_INPUT),
@@ -114,6 +132,21 @@ def _solve(system: System, n: int) -> Cycle:
     period, matrix, ts, ys = mask((period, matrix, ts, ys), ok)
     stable = ok & ~fate.neutral & ~repels
     return Cycle(period, matrix, stable, Status(code), ts, jax.vmap(system.state)(ys), count, model._names(system.like))
+
+
+def _refined(system: System, period: Float[Array, ""]) -> Fate:
+    y = system.start
+    lap = Lap(system, y > 0, jnp.full(y.shape, jnp.max(jnp.abs(y))), False)
+    if not is_autonomous_flow(system.model):
+        base = base_period(system.model)
+        period = jnp.maximum(jnp.round(period / base), 1) * base
+    shot = shoot(lap, y, period, jnp.array(True))
+    moves = system.model.period is not None or jnp.max(lap.speed(shot.y, shot.period)) > tolerance(1e-6)
+    code = first_failure((~shot.converged, NOT_CONVERGED))
+    neutral = jnp.abs(shot.growth) < neutral_margin()
+    return Fate(
+        jnp.where(shot.gone, 0.0, shot.y), shot.period, jnp.asarray(moves), neutral, code, lap.positive, lap.scale
+    )
 
 
 def _sample(lap: Lap, y: Array, period: Array, ts: Array) -> tuple[Float[Array, "time n"], Float[Array, "n n"]]:

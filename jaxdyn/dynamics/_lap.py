@@ -11,7 +11,7 @@ from ..numerics._flow import Field, flow
 from ..numerics._tracing import as_floats, frozen, tolerance
 from ._model import Model, System
 
-_MAX_STEPS = 50_000
+_MAX_STEPS = 20_000
 
 
 def precision() -> float:
@@ -141,6 +141,10 @@ class Lap(eqx.Module):
         The weights are unequal, so that the sum still varies when two patches oscillate in antiphase.
         """
         return jnp.sum((1 + 0.618 * jnp.arange(len(y)) % 1) * self.system(0.0, y))
+
+    def speed(self, y: Float[Array, " n"], period: Float[Array, ""]) -> Float[Array, " n"]:
+        """How far each entry would move in one period at its present rate, in its own unit."""
+        return jnp.abs(self.system.drift(y) / self.unit(y)) * period
 
 
 @jax.custom_jvp

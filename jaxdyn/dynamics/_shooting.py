@@ -62,10 +62,15 @@ def shoot(lap: Lap, y: Float[Array, " n"], period: Float[Array, ""], needed: Boo
     """Refine a near-cycle. As in `settle`, a declining density is drawn to zero and a growing one never is."""
     size, close = len(y), tolerance(1e-9)
     absent = ~lap.positive & (y == 0)
+    # A large cycle may peak on a plateau, where the exact peak is lost in rounding. It starts where `y` is: just after.
+    offset = jnp.zeros(())
+    if is_autonomous_flow(lap.system.model):
+        offset = jnp.where(jnp.max(lap.speed(lap.lifted(y), period)) > 10, lap.phase(y), 0.0)
 
     def improve(carry: tuple[Shot, Array, Array, Array]) -> tuple[Shot, Array, Array, Array]:
         (y, period, *_), _, _, count = carry
         value, jacobian = _linearised(lap, y, period)
+        value = value.at[-1].add(-offset * period / jnp.sum(jnp.abs(lap.unit(y))))
         gap, held = value[:-1], jnp.append(absent & (value[:-1] == 0), False)
         pull = jnp.where(lap.positive, jnp.maximum(-gap, 0.0), 0.0) + neutral_margin()
         jacobian = jnp.where(held[:, None] | held, -jnp.diag(held.astype(float)), jacobian)
@@ -73,7 +78,7 @@ def shoot(lap: Lap, y: Float[Array, " n"], period: Float[Array, ""], needed: Boo
 
         rare = lap.positive & (y < close * lap.scale)
         gone = jnp.append(rare & (gap < 0) & (jnp.abs(change[:-1] + 1) < 0.02), False)
-        rounded = jnp.abs(value) < 3 * precision()
+        rounded = jnp.abs(value) < precision() * jnp.append(3 + 0.03 * jnp.abs(lap.encode(y)) * lap.logs, 1e4)
         converged = jnp.all(gone | rounded) | jnp.all(gone | (jnp.abs(change) < close))
         stride = jnp.max(jnp.where(jnp.append(rare, False), 0.0, jnp.abs(change)))
         change = jnp.where(converged & ~(stride < 100 * close), 0.0, change / jnp.maximum(stride / 1.2, 1.0))
