@@ -12,6 +12,8 @@ from .dynamics import *
 from .dynamics._cycle import Cycle as Cycle
 from .dynamics._cycle import cycle as cycle
 from .evolution import *
+from .evolution._exponent import InvasionExponent as InvasionExponent
+from .evolution._exponent import invasion_exponent as invasion_exponent
 from .fitting import *
 from .numerics import *
 from .space import *

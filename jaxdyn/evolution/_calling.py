@@ -73,6 +73,11 @@ def with_cycles_if_needed(
     return core(model, *args, True)[0]
 
 
+def is_single(model: Evolving, traits: Any) -> bool:
+    """Whether the user gave one trait value, and not a row per morph."""
+    return jnp.asarray(getattr(traits, "trait", traits)).shape == trait_range(model)[0].shape
+
+
 def naming(traits: Float[Array, "morph *trait"]) -> str:
     """The start of an error message about these residents."""
     traits = frozen(traits)

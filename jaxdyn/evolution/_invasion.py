@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..numerics._status import OK, Status, first_failure, mask, report
-from ._calling import check_model, input_failure, naming
+from ._calling import check_model, input_failure, is_single, naming
 from ._growth_rate import NON_FINITE_FITNESS, NON_FINITE_GRADIENT, fitness, gradient
-from ._model import Community, Evolving, trait_range, trait_rows
+from ._model import Community, Evolving, trait_rows
 from ._resident import Resident, solve_resident
 
 
@@ -27,7 +27,7 @@ def invasion_fitness(
     must_live = len(among.community.traits) > 0 and not isinstance(resident, Resident)
     values, status = _fitness(model, mutants, among, must_live)
     report(status, throw, naming(among.community.traits))
-    return values[0] if _is_single(model, mutant) else values
+    return values[0] if is_single(model, mutant) else values
 
 
 def selection_gradient(
@@ -38,16 +38,12 @@ def selection_gradient(
     among = _as_resident(model, resident, cycles)
     values, status = _gradient(model, among)
     report(status, throw, naming(among.community.traits))
-    single = len(values) == 1 if isinstance(resident, Resident | Community) else _is_single(model, resident)
+    single = len(values) == 1 if isinstance(resident, Resident | Community) else is_single(model, resident)
     return values[0] if single else values
 
 
 def _as_resident(model: Evolving, given: Any, cycles: bool) -> Resident:
     return given if isinstance(given, Resident) else solve_resident(model, given, cycles=cycles)
-
-
-def _is_single(model: Evolving, traits: Any) -> bool:
-    return jnp.asarray(getattr(traits, "trait", traits)).shape == trait_range(model)[0].shape
 
 
 def _failure(model: Evolving, mutants: Array, resident_code: Array, broken: Array, code: int) -> Int[Array, ""]:

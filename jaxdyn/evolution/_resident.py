@@ -76,14 +76,19 @@ def traits_of(model: Evolving, given: Any) -> Float[Array, "morph *trait"]:
 def solve_resident(model: Evolving, given: Any, start: Any = None, *, cycles: bool) -> Resident:
     """`resident` for any evolving model, with no report. A `Community` given as the traits is also the start."""
     traits = traits_of(model, given)
-    start = given if start is None and isinstance(given, Community | Resident) else getattr(start, "community", start)
+    if start is None and isinstance(given, Community | Resident):
+        start = given
     if start is None or not isinstance(model, EvolutionaryModel):
         return with_cycles_if_needed(_solve, model, traits, None, cycles=cycles)
+    return _solve(model, traits, start_vector(model, traits, start), cycles or model.period is not None)[0]
+
+
+def start_vector(model: EvolutionaryModel, traits: Float[Array, "morph *trait"], start: Any) -> Float[Array, " n"]:
+    """The densities of a user's `start`, checked and flat."""
     start = getattr(start, "community", start)
     if not isinstance(start, Community):
         raise ValueError(f"start must be a jd.Community or a result of jd.resident, not a {type(start).__name__}.")
-    y0 = model._pack(model._as_state(Community(traits, start.densities, start.others)))
-    return _solve(model, traits, y0, cycles or model.period is not None)[0]
+    return model._pack(model._as_state(Community(traits, start.densities, start.others)))
 
 
 @eqx.filter_jit
