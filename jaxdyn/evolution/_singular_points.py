@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._implicit import implicit_root
+from ..numerics._selective import smoothly_where_needed, where_needed
 from ..numerics._status import OK, Status, define, first_failure, mask, report
 from ..numerics._text import number, table
 from ..numerics._tracing import frozen, is_concrete, tolerance
@@ -162,9 +163,8 @@ def _solve(
     held = (scan.job == _scan.AT_BOUND) & jnp.where(grid < 0, lower == least, upper == most)
     node, real, count = _packed((scan.job == _scan.CROSSING) | (scan.job == _scan.TOUCHING) | held, slots)
     found = jax.tree.map(lambda leaf: leaf[node], scan.attractor)
-    found = dataclasses.replace(found, cycling=found.cycling & real)
     points = jax.vmap(lambda *each: _describe(model, lower, upper, scan.typical, *each))(
-        scan.position[node], on_bound[node], held[node], found
+        real, scan.position[node], on_bound[node], held[node], found
     )
 
     opens, is_stretch, stretches = _packed(scan.job == _scan.NEUTRAL_FROM, slots)
@@ -217,6 +217,7 @@ def _describe(
     lower: Array,
     upper: Array,
     typical: Array,
+    real: Array,
     position: Array,
     on_bound: Array,
     held: Array,
@@ -224,8 +225,7 @@ def _describe(
 ) -> SingularPoint:
     """The evidence at one node. For a point on a bound it is taken 1e-12 of the range inside, where it exists."""
     inside = _scan.trait_at(position, lower, upper)
-    trait = implicit_root(_selection, inside[None], (model, found, on_bound, inside))[0]
-    value, curvature, slope = scalar_evidence(model, trait, found)
+    trait, value, curvature, slope = smoothly_where_needed(real, _evidence, model, found, on_bound, inside, chunk=64)
 
     unit = frozen(typical / (upper - lower))
     noise = jnp.where(found.cycling, tolerance(1e-7), tolerance(1e-9)) * unit
@@ -235,10 +235,15 @@ def _describe(
 
     least, most = trait_range(model)
     reach = jnp.where(jnp.isfinite(least), least, lower), jnp.where(jnp.isfinite(most), most, upper)
-    invader, height, seen = best_scalar_invader(model, trait[None], found, *reach)
+    invader, height, seen = where_needed(real, best_scalar_invader, model, trait[None], found, *reach, chunk=16)
     invadable = seen | (~held & (curvature > noise))
     trait = jnp.where(on_bound, jnp.where(position < 0, lower, upper), trait)
     return SingularPoint(trait, value, curvature, slope, invadable, invader, height, Status(jnp.int32(OK)), kind, found)
+
+
+def _evidence(model: Evolving, found: Attractor, on_bound: Array, inside: Array) -> tuple[Array, ...]:
+    trait = implicit_root(_selection, inside[None], (model, found, on_bound, inside))[0]
+    return trait, *scalar_evidence(model, trait, found)
 
 
 def _selection(trait: Float[Array, "1"], args: tuple[Evolving, Attractor, Array, Array]) -> Float[Array, "1"]:

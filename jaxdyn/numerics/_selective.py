@@ -6,6 +6,7 @@ at a time. Shapes stay static and nothing goes through the host.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike, Bool
 
+from ._lanes import Value, evaluate
 from ._tracing import frozen
 
 T = TypeVar("T")
@@ -59,9 +61,12 @@ def _run(
             lane = queue[jnp.minimum(done + jnp.arange(chunk, dtype=jnp.int32), count - 1)]  # the last fills the chunk
             index = jnp.unravel_index(lane, needed.shape)
             taken = [
-                x[tuple(i for i, h in zip(index, has, strict=True) if h)] for x, has in zip(operands, axes, strict=True)
+                Value(jnp.moveaxis(x[tuple(itertools.compress(index, has))], 0, -1), True)
+                if any(has)
+                else Value(x, False)
+                for x, has in zip(operands, axes, strict=True)
             ]
-            results = jax.vmap(fn, [0 if any(has) else None for has in axes], axis_size=chunk)(*taken)
+            results = [jnp.moveaxis(value.spread(chunk), -1, 0) for value in evaluate(jaxpr, taken, chunk)]
             return done + chunk, [old.at[lane].set(new) for old, new in zip(out, results, strict=True)]
 
         out = jax.lax.while_loop(lambda carry: carry[0] < count, next_chunk, (jnp.int32(0), empty))[1]
