@@ -1,0 +1,73 @@
+"""The search for a critical parameter value."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..dynamics._parameters import check_names, parameter_values
+from ..numerics._progress import progress_bar
+from ..numerics._tracing import as_floats, is_concrete
+from ._checkpoint import checked, whole_number
+from ._compile import is_staging
+from ._fixation import Event, fixation_probability, fraction
+from ._model import Model
+from ._threshold import CriticalValue, monotone_trend, pooled, threshold, transition
+
+
+def critical_value(
+    model: Model,
+    name: str,
+    bounds: tuple[float, float],
+    start: Any,
+    generations: int,
+    key: PRNGKeyArray,
+    *,
+    replicates: int = 32,
+    points: int = 6,
+    rounds: int = 3,
+    probability: float = 0.5,
+    confidence: float = 0.95,
+    integer: bool = False,
+    event: Event | None = None,
+    progress: bool = True,
+    throw: bool = True,
+) -> CriticalValue:
+    """The value of parameter `name`, within `bounds`, at which runs fix within `generations` with `probability`.
+
+    Each round makes `replicates` runs at each of `points` values: first across `bounds`, then across the stretch where
+    the outcome is still in doubt. `threshold` turns the counts into the estimate. `integer=True` tries only whole
+    values. The search adapts as it goes, so it cannot run under `jit` or `vmap`. A run that fails raises.
+    """
+    start, key = checked(model, start, key)
+    if is_staging() or not is_concrete((model, bounds, start, key)):
+        raise ValueError("critical_value cannot run under jit or vmap; fixation_probability can.")
+    check_names(type(model), [name], parameter_values(model))
+    limits = np.asarray(as_floats(bounds, "bounds"))
+    if limits.shape != (2,) or not np.all(np.isfinite(limits)) or not limits[0] < limits[1]:
+        raise ValueError(f"bounds must be two finite numbers, the lower first, not {bounds!r}.")
+    if integer and np.any(limits % 1):
+        raise ValueError(f"With integer=True the bounds must be whole numbers, not {bounds!r}.")
+    points, rounds = whole_number(points, "points", 2), whole_number(rounds, "rounds", 1)
+    probability, confidence = fraction(probability, "probability"), fraction(confidence, "confidence")
+
+    values, fixed, trying = [], [], np.linspace(limits[0], limits[1], points)
+    with progress_bar(f"Values of {name}", points * rounds, show=progress) as tick:
+        for _ in range(rounds):
+            trying = np.round(trying) if integer else trying
+            models = [model.replace(**{name: value}) for value in trying]  # so that a bad value costs no runs
+            for value, changed in zip(trying, models, strict=True):
+                its_key = jax.random.fold_in(key, len(values))
+                found = fixation_probability(
+                    changed, start, generations, its_key, replicates=replicates, event=event, progress=False
+                )
+                values.append(value)
+                fixed.append(float(found.fixed))
+                tick(1)
+            x, k, n = pooled(values, fixed, replicates)
+            near = x[transition(*monotone_trend(k, n), probability)]
+            if len(near) < 2:
+                break
+            trying = near[0] + (near[-1] - near[0]) * (np.arange(points) + 0.5) / points
+    return threshold(values, fixed, replicates, probability=probability, confidence=confidence, name=name, throw=throw)

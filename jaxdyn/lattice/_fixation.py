@@ -1,0 +1,209 @@
+"""When a run reaches fixation, and how often."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
+
+from ..numerics._progress import progress_bar
+from ..numerics._status import Status, mask, report
+from ..numerics._text import number, table
+from ..numerics._tracing import is_concrete
+from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, whole_number
+from ._compile import UPDATES_PER_LEG, is_staging, wide_jit
+from ._model import Model
+
+Event = Callable[[Any, PyTree], Bool[ArrayLike, ""]]
+
+_HABITATS_PER_BATCH = 2**12  # enough to fill a CPU, and few, as a batch lasts as long as its slowest run
+_HABITATS_PER_BATCH_ON_ACCELERATORS = 2**22
+
+
+class FixationTime(eqx.Module):
+    """The `generation` in which a run stopped, because the type was `fixed` or `lost`, or else as its time was up."""
+
+    generation: Float[Array, ""]
+    fixed: Bool[Array, ""]
+    lost: Bool[Array, ""]
+    final: Checkpoint
+    status: Status
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.lost):
+            return eqx.tree_pformat(self)
+        if not self.status.ok:
+            return f"Failed lattice run. {self.status}"
+        outcome = "Fixed" if self.fixed else "Lost" if self.lost else "Neither fixed nor lost"
+        return f"{outcome} in generation {self.final.generation}"
+
+
+class Fixation(eqx.Module):
+    """The share of runs that `fixed`, with its exact interval. `times` is each run's generation, or infinity."""
+
+    probability: Float[Array, ""]
+    interval: Float[Array, "2"]
+    fixed: Float[Array, ""]
+    lost: Float[Array, ""]
+    times: Float[Array, " replicate"]
+    status: Status
+    confidence: float = eqx.field(static=True)
+
+    @property
+    def replicates(self) -> int:
+        """The number of runs."""
+        return self.times.shape[-1]
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.probability):
+            return eqx.tree_pformat(self)
+        if not self.status.ok:
+            return f"No fixation probability. {self.status}"
+        header = ("probability", f"{100 * self.confidence:g}% interval", "fixed", "lost", "undecided")
+        undecided = self.replicates - self.fixed - self.lost
+        return table(
+            header, [(number(self.probability, 4), number(self.interval, 4), self.fixed, self.lost, undecided)]
+        )
+
+
+def fixation_time(
+    model: Model,
+    start: Any,
+    generations: int,
+    key: PRNGKeyArray,
+    *,
+    event: Event | None = None,
+    progress: bool = True,
+    throw: bool = True,
+) -> FixationTime:
+    """Follow the run that `run` makes with this key until `model.fixed` or `model.lost`, for at most `generations`.
+
+    `event(model, state)` takes the place of both. Pass the same function each time, or each call compiles.
+    """
+    start, key = checked(model, start, key)
+    generations = whole_number(generations, "generations", 0)
+    show = progress and not is_staging() and habitats(start) * generations > UPDATES_PER_LEG
+    with progress_bar("Generations", generations, show=show) as tick:
+        result = jax.tree.map(lambda leaf: leaf[0], _follow(model, start, generations, key[None], event, tick))
+    report_failure(result.final, throw)
+    return result
+
+
+def fixation_probability(
+    model: Model,
+    start: Any,
+    generations: int,
+    key: PRNGKeyArray,
+    *,
+    replicates: int = 100,
+    confidence: float = 0.95,
+    event: Event | None = None,
+    progress: bool = True,
+    throw: bool = True,
+) -> Fixation:
+    """The probability of fixation within `generations`, with the interval of Clopper and Pearson (1934).
+
+    Run i is `fixation_time` with `jax.random.split(key, replicates)[i]`. Runs go in batches, so memory is bounded.
+    """
+    start, key = checked(model, start, key)
+    generations, replicates = whole_number(generations, "generations", 0), whole_number(replicates, "replicates", 1)
+    confidence = fraction(confidence, "confidence")
+    room = _HABITATS_PER_BATCH if jax.default_backend() == "cpu" else _HABITATS_PER_BATCH_ON_ACCELERATORS
+    batches = -(-replicates // max(1, room // habitats(start)))
+    size = -(-replicates // batches)
+    keys = jax.random.split(key, replicates)[np.arange(batches * size).reshape(batches, size) % replicates]
+
+    show = progress and not is_staging() and habitats(start) * generations * replicates > UPDATES_PER_LEG
+    with progress_bar("Generations of all batches", batches * generations, show=show) as tick:
+
+        def outcomes(keys: PRNGKeyArray) -> tuple[Array, ...]:
+            found = _follow(model, start, generations, keys, event, tick)
+            return found.generation, found.fixed, found.lost, found.status.code
+
+        if is_staging():
+            columns = jax.lax.map(outcomes, keys)
+        else:
+            found = [outcomes(keys[batch]) for batch in range(batches)]
+            columns = [(np if is_concrete(column) else jnp).stack(column) for column in zip(*found, strict=True)]
+    result = _summary(*columns, replicates, confidence)
+    report(result.status, throw)
+    return result
+
+
+def fraction(value: Any, name: str) -> float:
+    """A known number strictly between 0 and 1."""
+    if not is_concrete(value) or np.ndim(value) or np.asarray(value).dtype.kind != "f" or not 0 < value < 1:
+        raise ValueError(f"{name} must be a plain number strictly between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def exact_interval(successes: Any, runs: Any, confidence: float) -> Float[np.ndarray, "... 2"]:
+    """The interval of Clopper and Pearson (1934), whose coverage is never below `confidence`."""
+    from scipy.special import betaincinv
+
+    tail, failures = (1 - confidence) / 2, runs - successes
+    lower = np.where(successes > 0, betaincinv(successes, failures + 1, tail), 0.0)
+    return np.stack([lower, np.where(failures > 0, betaincinv(successes + 1, failures, 1 - tail), 1.0)], axis=-1)
+
+
+def _follow(
+    model: Model, start: PyTree, generations: int, keys: PRNGKeyArray, event: Event | None, tick: Callable[[int], None]
+) -> FixationTime:
+    """A run for each key, side by side."""
+    now = jax.vmap(lambda key: begin(model, start, generations, key))(keys)
+    leg = max(1, generations if is_staging() else UPDATES_PER_LEG // habitats(now.state))
+    for done in range(0, max(generations, 1), leg):
+        count = min(leg, generations - done)
+        now, over = jax.block_until_ready(_search(model, now, keys, jnp.int32(count), event))
+        if is_concrete(over) and over:
+            tick(generations - done)
+            break
+        tick(count)
+    return _verdicts(model, now, event)
+
+
+def _outcome(model: Model, now: Checkpoint, event: Event | None) -> tuple[Array, Array]:
+    fixed = jnp.asarray(model.fixed(now.state) if event is None else event(model, now.state))
+    if fixed.shape or fixed.dtype != bool:
+        raise ValueError(f"fixed or event must return a single bool, not {fixed.dtype} of shape {fixed.shape}.")
+    return fixed, ~fixed & jnp.asarray(event is None and model.lost(now.state))
+
+
+@wide_jit
+def _search(
+    model: Model, now: Checkpoint, keys: PRNGKeyArray, count: Int32[Array, ""], event: Event | None
+) -> tuple[Checkpoint, Bool[Array, ""]]:
+    def undecided(now: Checkpoint) -> Array:
+        fixed, lost = _outcome(model, now, event)
+        return now.status.ok & ~fixed & ~lost
+
+    def search(first: Checkpoint, key: PRNGKeyArray) -> Checkpoint:
+        return jax.lax.while_loop(
+            lambda now: undecided(now) & (now.generation - first.generation < count),
+            lambda now: advance(model, now, key),
+            first,
+        )
+
+    now = jax.vmap(search)(now, keys)
+    return now, ~jnp.any(jax.vmap(undecided)(now))
+
+
+@eqx.filter_jit
+def _verdicts(model: Model, last: Checkpoint, event: Event | None) -> FixationTime:
+    def verdict(last: Checkpoint) -> FixationTime:
+        (fixed, lost), ok = _outcome(model, last, event), last.status.ok
+        return FixationTime(mask(last.generation.astype(float), ok), fixed & ok, lost & ok, finished(last), last.status)
+
+    return jax.vmap(verdict)(last)
+
+
+@eqx.filter_jit
+def _summary(times: Array, fixed: Array, lost: Array, codes: Array, replicates: int, confidence: float) -> Fixation:
+    times, fixed, lost, codes = (column.ravel()[:replicates] for column in (times, fixed, lost, codes))
+    times, fixed, status = jnp.where(fixed | (codes != 0), times, jnp.inf), jnp.sum(fixed), Status(jnp.max(codes))
+    interval = jnp.asarray(exact_interval(np.arange(replicates + 1), replicates, confidence))[fixed]
+    numbers = (fixed.astype(float) / replicates, interval, fixed.astype(float), jnp.sum(lost, dtype=float))
+    return Fixation(*mask(numbers, status.ok), times, status, confidence)

@@ -1,0 +1,197 @@
+"""The generation loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
+
+from ..numerics._progress import progress_bar
+from ..numerics._status import Status, mask
+from ..numerics._text import table
+from ..numerics._tracing import is_concrete
+from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, voided, whole_number
+from ._compile import UPDATES_PER_LEG, is_staging, wide_jit
+from ._model import Model
+
+Observer = Callable[[Any, PyTree], PyTree]
+
+_LONGEST_LEG = 128  # generations between returns to Python, and the length of the buffer that they fill
+
+
+class Run(eqx.Module):
+    """`observed[i]` is for `generations[i]`, and `snapshots[i]` for `snapshot_generations[i]`. The start is at 0."""
+
+    observed: PyTree
+    generations: Int32[Array, " generation"]
+    snapshots: PyTree | None
+    snapshot_generations: Int32[Array, " snapshot"] | None
+    final: Checkpoint
+    status: Status
+
+    def __getitem__(self, index: Any) -> "Run":
+        if not np.ndim(self.status.code):
+            raise TypeError("Only a batch of runs can be indexed; the record of one is in .observed.")
+        if isinstance(index, int) and not -len(self.status.code) <= index < len(self.status.code):
+            raise IndexError(f"There is no run {index} in a batch of {len(self.status.code)}.")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self):
+            return "Run(traced)"
+        if np.ndim(self.status.code):
+            return f"A batch of lattice runs, of shape {self.status.code.shape}\n{self.status}"
+        if not self.status.ok:
+            return f"Failed lattice run. {self.status}"
+        generations = np.asarray(self.generations)
+        columns = {
+            jax.tree_util.keystr(path, simple=True, separator=".") or "observed": np.asarray(leaf)
+            for path, leaf in jax.tree.leaves_with_path(self.observed)
+            if leaf[0].size <= 8
+        }
+        shown = np.unique(np.linspace(0, len(generations) - 1, 11).round().astype(int))
+        rows = [(generations[i], *(column[i] for column in columns.values())) for i in shown]
+        return f"Lattice run of {len(generations) - 1} generations\n" + table(("generation", *columns), rows)
+
+
+def run(
+    model: Model,
+    start: Any,
+    generations: int,
+    key: PRNGKeyArray,
+    *,
+    snapshot_every: int | None = None,
+    observe: Observer | None = None,
+    progress: bool = True,
+    throw: bool = True,
+) -> Run:
+    """Run `model` for `generations`, from `start` or from the `.final` of an earlier run.
+
+    A key gives the same run alone, under `vmap`, and when it is continued from `.final` with that key. What
+    `observe(model, state)` returns, by default `model.observe(state)`, is recorded as floats every generation.
+    Snapshots are taken at the start and then every `snapshot_every` generations. Nothing else is kept.
+    """
+    start, key = checked(model, start, key)
+    generations = whole_number(generations, "generations", 0)
+    every = None if snapshot_every is None else whole_number(snapshot_every, "snapshot_every", 1)
+    first = begin(model, start, generations, key)
+    if is_staging():
+        last, observed, snapshots = _all_at_once(model, first, key, generations, every, observe)
+    else:
+        last, observed, snapshots = _leg_by_leg(model, first, key, generations, every, observe, progress)
+    result = _result(first, last, observed, snapshots, generations, every)
+    report_failure(result.final, throw)
+    return result
+
+
+def named_series(observed: PyTree, leading: int) -> dict[str, np.ndarray]:
+    """Each number that was observed, by name, with its `leading` axes. A lone number's name is empty."""
+    series = {}
+    for path, leaf in jax.tree.leaves_with_path(observed):
+        name, values = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
+        for index in np.ndindex(values.shape[leading:]):
+            series[name + (str(list(index)) if index else "")] = values[(..., *index)]
+    return series
+
+
+def _leg_by_leg(
+    model: Model,
+    now: Checkpoint,
+    key: PRNGKeyArray,
+    generations: int,
+    every: int | None,
+    observe: Observer | None,
+    progress: bool,
+) -> tuple[Checkpoint, PyTree, PyTree]:
+    """Drive the run from Python, with one compiled leg for any number of generations."""
+    size = habitats(now.state)
+    longest = int(np.clip(UPDATES_PER_LEG // size, 1, _LONGEST_LEG))
+    observed = [jax.tree.map(lambda leaf: leaf[None], _observation(model, now.state, observe))]
+    snapshots = [] if every is None else [_snapshot(model, now.state)]
+    done = 0
+    with progress_bar("Generations", generations, show=progress and size * generations > UPDATES_PER_LEG) as tick:
+        while done < generations:
+            count = min(longest, generations - done, generations if every is None else every - done % every)
+            if is_concrete(now.status) and not now.status.ok:  # what is left will be masked, so need not be run
+                record = jax.tree.map(lambda leaf, count=count: jnp.repeat(leaf, count, axis=0), observed[0])
+            else:
+                now, record = jax.block_until_ready(_leg(model, now, key, jnp.int32(count), longest, observe))
+            observed.append(jax.tree.map(lambda leaf, count=count: _on_host(leaf)[:count], record))
+            done += count
+            if every is not None and done % every == 0:
+                snapshots.append(_snapshot(model, now.state))
+            tick(count)
+    return now, _joined(observed), _joined(snapshots) if snapshots else None
+
+
+@eqx.filter_jit
+def _all_at_once(
+    model: Model, first: Checkpoint, key: PRNGKeyArray, generations: int, every: int | None, observe: Observer | None
+) -> tuple[Checkpoint, PyTree, PyTree]:
+    """The run as one program, for use inside `jit`."""
+    length = max(1, min(every or generations, generations))
+    counts = np.diff([*range(0, generations, length), generations]).astype(np.int32)
+
+    def leg(now: Checkpoint, count: Array) -> tuple[Checkpoint, PyTree]:
+        now, record = _leg(model, now, key, count, length, observe)
+        return now, (record, None if every is None else model.snapshot(now.state))
+
+    last, (records, pictures) = jax.lax.scan(leg, first, counts)
+    observed = jax.tree.map(
+        lambda at_start, later: jnp.concatenate([at_start[None], later.reshape(-1, *at_start.shape)[:generations]]),
+        _observation(model, first.state, observe),
+        records,
+    )
+    if every is None:
+        return last, observed, None
+    pictures = jax.tree.map(lambda leaf: leaf[: generations // every], pictures)
+    return last, observed, _joined([_snapshot(model, first.state), pictures])
+
+
+@wide_jit
+def _leg(
+    model: Model, now: Checkpoint, key: PRNGKeyArray, count: Int32[Array, ""], room: int, observe: Observer | None
+) -> tuple[Checkpoint, PyTree]:
+    """`count` generations, recorded at the start of a buffer of length `room`."""
+
+    def generation(i: Array, carry: tuple[Checkpoint, PyTree]) -> tuple[Checkpoint, PyTree]:
+        now = advance(model, carry[0], key)
+        seen = _observation(model, now.state, observe)
+        return now, jax.tree.map(
+            lambda record, new: jax.lax.dynamic_update_index_in_dim(record, new, i, 0), carry[1], seen
+        )
+
+    empty = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape)), _observation(model, now.state, observe))
+    return jax.lax.fori_loop(jnp.int32(0), count, generation, (now, empty))
+
+
+@eqx.filter_jit
+def _observation(model: Model, state: PyTree, observe: Observer | None) -> PyTree:
+    seen = model.observe(state) if observe is None else observe(model, state)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), seen)
+
+
+@eqx.filter_jit
+def _snapshot(model: Model, state: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[None], model.snapshot(state))
+
+
+def _on_host(array: Array) -> Any:
+    return np.asarray(array) if is_concrete(array) else array
+
+
+def _joined(pieces: list[PyTree]) -> PyTree:
+    """The pieces end to end. NumPy joins known ones, as JAX would compile a program for each number of them."""
+    return jax.tree.map(lambda *leaves: (np if is_concrete(leaves) else jnp).concatenate(leaves), *pieces)
+
+
+@eqx.filter_jit
+def _result(
+    first: Checkpoint, last: Checkpoint, observed: PyTree, snapshots: PyTree, generations: int, every: int | None
+) -> Run:
+    numbers, ok = first.generation + jnp.arange(generations + 1, dtype=jnp.int32), last.status.ok
+    taken = None if every is None else numbers[::every]
+    return Run(mask(observed, ok), numbers, voided(snapshots, ok), taken, finished(last), last.status)

@@ -1,0 +1,144 @@
+"""Exact samplers, for a whole lattice at once. They use integer arithmetic, so a key fixes their result everywhere."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Float32, Int32, PRNGKeyArray, Shaped, UInt32
+
+from ..numerics._status import Status, define, first_failure, report
+from ..numerics._tracing import is_concrete
+from ._streams import Streams, streams
+
+INVALID_DRAW = define(
+    71, "invalid_draw", "A sampler was given a probability outside 0..1 or a count outside its range; check `step`."
+)
+
+MOST_TRIALS = 2**20
+MOST_SCATTERED = 2**30
+_FEW_TRIALS = 24  # so few that one draw for each is quicker than halving them again
+_TRIALS_AT_ONCE = 6
+_WORDS_AT_ONCE = 4
+
+
+def uniform(key: PRNGKeyArray, shape: Sequence[int]) -> Float32[Array, "..."]:
+    """Uniform numbers strictly between 0 and 1, with 23 random bits each."""
+    return streams(key, math.prod(shape)).uniform().reshape(shape)
+
+
+def choice(key: PRNGKeyArray, values: Shaped[ArrayLike, " value"], shape: Sequence[int]) -> Shaped[Array, "..."]:
+    """Entries of `values`, each equally likely, with replacement."""
+    pool = jnp.asarray(values)
+    if pool.ndim != 1 or pool.size == 0:
+        raise ValueError(f"values must be a vector with at least one entry, not of shape {pool.shape}.")
+    return pool[streams(key, math.prod(shape)).bits() % np.uint32(pool.size)].reshape(shape)
+
+
+def binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None = None) -> Int32[Array, "..."]:
+    """Successes in `n` trials of probability `p`, which is resolved to 2**-31. The cost grows with `n`, up to 2**20.
+
+    Bad arguments raise `ValueError`. If they are traced the draw is -1, and the run has the status "invalid_draw".
+    """
+    trials, chance = jnp.asarray(n), jnp.asarray(p)
+    chance = chance if chance.dtype == jnp.float32 else chance.astype(float)
+    shape = jnp.broadcast_shapes(trials.shape, chance.shape) if shape is None else tuple(shape)
+    counts, probabilities = is_count(trials, MOST_TRIALS), (chance >= 0) & (chance <= 1)
+    demand(counts, f"The number of trials must be a whole number from 0 to {MOST_TRIALS}.")
+    demand(probabilities, "A probability must be between 0 and 1.")
+    trials, chance = jnp.where(counts, trials, 0).astype(jnp.int32), jnp.where(probabilities, chance, 0)
+    return jnp.where(counts & probabilities, _binomial(key, trials, chance, shape), -1)
+
+
+def scatter(key: PRNGKeyArray, count: ArrayLike, shape: Sequence[int]) -> Int32[Array, "rows columns"]:
+    """How many of `count` individuals land in each habitat, when each picks one uniformly. At most 2**30."""
+    if jnp.ndim(count) != 0 or len(shape) != 2:
+        raise ValueError("scatter takes a single count, and the shape (rows, columns).")
+    valid = is_count(jnp.asarray(count), MOST_SCATTERED)
+    demand(valid, f"The count must be a whole number from 0 to {MOST_SCATTERED}.")
+    return jnp.where(valid, _scatter(key, jnp.where(valid, count, 0).astype(jnp.int32), tuple(shape)), -1)
+
+
+def is_count(value: Array, most: ArrayLike) -> Bool[Array, "..."]:
+    """Whether `value` is a whole number from 0 to `most`."""
+    value = value.astype(float)
+    return (value >= 0) & (value <= most) & (value == jnp.floor(value))
+
+
+def demand(holds: Bool[Array, "..."], message: str) -> None:
+    """Refuse a sampler's arguments: at once if they are known, or else through the status of the run."""
+    if not is_concrete(holds):
+        report(Status(first_failure((~jnp.all(holds), INVALID_DRAW))), True)
+    elif not np.all(holds):
+        raise ValueError(message)
+
+
+@jax.jit(static_argnums=3)
+def _binomial(key: PRNGKeyArray, n: Array, p: Array, shape: tuple[int, ...]) -> Int32[Array, "..."]:
+    """A trial succeeds if a uniform number is below p. Compare the two a binary digit at a time, for all the trials.
+
+    Each digit settles the trials whose digit differs from p's, about half of them, and costs one random bit a trial.
+    """
+    source = streams(key, math.prod(shape))
+
+    def halve(carry: Any) -> Any:
+        digit, _, n, p, successes = carry
+        many = n > _FEW_TRIALS
+        zeros = _count_heads(source.skip(digit << 16), n, carry[1])
+        one = p >= 0.5
+        successes += jnp.where(many & one, zeros, 0)
+        n = jnp.where(many, jnp.where(one, n - zeros, zeros), n)
+        return digit + 1, jnp.max(n), n, jnp.where(many, 2 * p - one, p), successes
+
+    most = jnp.max(n, initial=0)
+    n, p = jnp.broadcast_to(n, shape).ravel(), jnp.broadcast_to(jax.lax.stop_gradient(p), shape).ravel()
+    if n.size == 0:
+        return n.reshape(shape)
+    start = (jnp.int32(1), most, n, p, jnp.zeros_like(n))
+    _, most, n, p, successes = jax.lax.while_loop(lambda carry: carry[1] > _FEW_TRIALS, halve, start)
+    return _add_trials(source, n, p, most, successes).reshape(shape)
+
+
+def _count_heads(source: Streams, n: Int32[Array, " lane"], most: Int32[Array, ""]) -> Int32[Array, " lane"]:
+    def add(carry: Any) -> Any:
+        word, heads = carry
+        here = source.skip(word)
+        for k in range(_WORDS_AT_ONCE):
+            unused = jnp.maximum(32 * (word + k + 1) - n, 0).astype(jnp.uint32)
+            heads += jax.lax.population_count(here.bits(k) >> unused).astype(jnp.int32)  # XLA shifts by 32+ to 0
+        return word + _WORDS_AT_ONCE, heads
+
+    return jax.lax.while_loop(lambda carry: 32 * carry[0] < most, add, (jnp.int32(0), jnp.zeros_like(n)))[1]
+
+
+def _add_trials(
+    source: Streams, n: Int32[Array, " lane"], p: Float[Array, " lane"], most: Int32[Array, ""], successes: Array
+) -> Int32[Array, " lane"]:
+    threshold: UInt32[Array, " lane"] = jnp.round(p * 2.0**31).astype(jnp.uint32)
+
+    def add(carry: Any) -> Any:
+        done, successes = carry
+        here = source.skip(done)
+        for k in range(_TRIALS_AT_ONCE):
+            successes += (done + k < n) & (here.bits(k) >> 1 < threshold)
+        return done + _TRIALS_AT_ONCE, successes
+
+    return jax.lax.while_loop(lambda carry: carry[0] < most, add, (jnp.int32(0), successes))[1]
+
+
+@jax.jit(static_argnums=2)
+def _scatter(key: PRNGKeyArray, count: Int32[Array, ""], shape: tuple[int, ...]) -> Int32[Array, "rows columns"]:
+    at_once = 1 + math.prod(shape) // 128
+    source = streams(key, at_once)
+
+    def add(carry: Any) -> Any:
+        turn, landed = carry
+        here = source.skip(2 * turn)
+        rows, columns = (here.bits(axis) % np.uint32(size) for axis, size in enumerate(shape))
+        real = turn * at_once + jnp.arange(at_once, dtype=jnp.int32) < count
+        return turn + 1, landed.at[rows, columns].add(real.astype(jnp.int32))
+
+    start = (jnp.int32(0), jnp.zeros(shape, jnp.int32))
+    return jax.lax.while_loop(lambda carry: carry[0] * at_once < count, add, start)[1]
