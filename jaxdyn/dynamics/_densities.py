@@ -8,6 +8,7 @@ from ..numerics._steppers import Field
 from ..numerics._tracing import tolerance
 
 _MOST_GROUPS = 61
+_LARGE, _GROUPS_IF_LARGE = 500, 7
 
 
 def find_densities(field: Field, t: Float[Array, ""], y0: Float[Array, " n"]) -> Bool[Array, " n"]:
@@ -17,7 +18,7 @@ def find_densities(field: Field, t: Float[Array, ""], y0: Float[Array, " n"]) ->
     rounding: a rate that is a difference of large terms is noise there, and no relative tolerance could be met.
     """
     index = jnp.arange(len(y0))
-    groups = min(len(y0), _MOST_GROUPS)
+    groups = min(len(y0), _MOST_GROUPS) if len(y0) < _LARGE else _GROUPS_IF_LARGE
     typical = jnp.where(y0 == 0, 0.1, y0) * (0.9 + 0.1 * jnp.cos(1.0 + 2.4 * index))
     small, minute = tolerance(1e-9), jnp.finfo(y0.dtype).tiny ** 0.2
 

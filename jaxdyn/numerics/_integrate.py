@@ -38,7 +38,7 @@ def _integrate_jvp(primals: Any, tangents: Any) -> Any:
     tangents = mask(tangents, primals[0].valid & (outcome.code == OK))
     ys, change = eqx.filter_jvp(lambda problem: _replay(problem, steps), primals, tangents)
     change = jnp.zeros_like(ys) if change is None else change
-    return (ys, outcome), (change, Outcome(None, jnp.zeros_like(outcome.reached), None, None))  # pyright: ignore
+    return (ys, outcome), (change, jax.tree.map(jnp.zeros_like, eqx.filter(outcome, eqx.is_inexact_array)))
 
 
 def _replay(problem: Problem, steps: Record) -> Float[Array, "time n"]:
@@ -52,18 +52,22 @@ def _replay(problem: Problem, steps: Record) -> Float[Array, "time n"]:
 def _repeat(problem: Problem, stepper: Stepper, ends: Array, count: Array, carry: _Carry) -> _Carry:
     """Take the recorded steps up to number `count`."""
 
-    def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
-        elapsed, y, k, i = state
-        stop, is_output = problem.next_stop(elapsed, k)
-        active, arrives = i < count, jnp.isinf(ends[i])
-        end = jnp.where(active, jnp.where(arrives, stop, ends[i]), elapsed)
-        y = select(active, problem.step(stepper, elapsed, y, end - elapsed).y, y)
-        writes = active & arrives & is_output
-        return (end, y, k + writes, i + active), (jnp.where(writes, k, len(problem.ts)), y)
-
     def chunk(carry: _Carry) -> _Carry:
-        state, (rows, values) = jax.lax.scan(step, carry[:-1], length=_CHUNK)
-        return (*state, carry[-1].at[rows].add(values, mode="drop"))
+        elapsed, y, first, done, ys = carry
+        ahead = jnp.arange(_CHUNK, dtype=done.dtype)
+        outputs = problem.output(first + ahead)
+
+        def step(state: Any, recorded: tuple[Array, Array]) -> tuple[Any, tuple[Array, Array]]:
+            (elapsed, y, k), (active, end) = state, recorded
+            stop, is_output = problem.next_stop(elapsed, outputs[k - first])
+            writes = active & jnp.isinf(end) & is_output
+            end = jnp.where(active, jnp.where(jnp.isinf(end), stop, end), elapsed)
+            y = select(active, problem.step(stepper, elapsed, y, end - elapsed).y, y)
+            return (end, y, k + writes), (jnp.where(writes, k, len(problem.ts)), y)
+
+        recorded = (done + ahead < count, ends.at[done + ahead].get(mode="clip"))
+        state, (rows, values) = jax.lax.scan(step, (elapsed, y, first), recorded)
+        return (*state, jnp.minimum(done + _CHUNK, count), ys.at[rows].add(values, mode="drop"))
 
     def repeated(body: Callable[[_Carry], _Carry], times: int) -> Callable[[_Carry], _Carry]:
         def unless_finished(carry: _Carry, _: None) -> tuple[_Carry, None]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ._linear import _LARGEST_UNROLLED, solve
 
@@ -23,12 +23,14 @@ class Step(NamedTuple):
     """The state after a step and its estimated error.
 
     `secant` is a change of state, over the step size, and the change of rate that it made. The second is the larger
-    where the step is longer than the system's fastest time scale.
+    where the step is longer than the system's fastest time scale. `fits` is false if the Jacobian did not have the
+    structure that the stepper took it to have.
     """
 
     y: Vector
     error: Vector
     secant: tuple[Vector, Vector] | None = None
+    fits: Bool[Array, ""] | bool = True
 
 
 class Stepper(Protocol):
@@ -69,24 +71,32 @@ class Explicit(eqx.Module):
         return Step(y + h * _combine(a[-1], k), h * _combine(tableau.b_error, k), secant)
 
 
-class Structure(Protocol):
-    """How to solve with `I - factor * jacobian`. The result is the solve and the transposed solve."""
+class Factors(NamedTuple):
+    """The solve with a matrix and with its transpose, and whether the matrix had the expected structure."""
 
-    def __call__(self, jacobian: LinearMap, factor: Scalar, size: Vector) -> tuple[LinearMap, LinearMap]: ...
+    forward: LinearMap
+    backward: LinearMap
+    fits: Bool[Array, ""] | bool = True
+
+
+class Structure(Protocol):
+    """How to solve with `I - factor * jacobian`."""
+
+    def __call__(self, jacobian: LinearMap, factor: Scalar, size: Vector) -> Factors: ...
 
 
 class Dense(eqx.Module):
     """Any Jacobian. Entries are scaled by their size, so that pivoting never swamps a tiny one."""
 
-    def __call__(self, jacobian: LinearMap, factor: Scalar, size: Vector) -> tuple[LinearMap, LinearMap]:
+    def __call__(self, jacobian: LinearMap, factor: Scalar, size: Vector) -> Factors:
         identity = jnp.eye(len(size), dtype=size.dtype)
         size = jnp.clip(size, jnp.finfo(size.dtype).tiny ** 0.3, jnp.finfo(size.dtype).max ** 0.3)
         matrix = identity - factor * finite_part(jax.vmap(jacobian, 1, 1)(identity)) * size / size[:, None]
         if len(size) <= _LARGEST_UNROLLED:
             inverse = jax.vmap(solve, (None, 1), 1)(matrix, identity) * size[:, None] / size
-            return lambda b: _combine(b, inverse.T), lambda b: _combine(b, inverse)
-        factors = lu_factor(matrix)
-        return lambda b: size * lu_solve(factors, b / size), lambda b: lu_solve(factors, b * size, trans=1) / size
+            return Factors(lambda b: _combine(b, inverse.T), lambda b: _combine(b, inverse))
+        lu = lu_factor(matrix)
+        return Factors(lambda b: size * lu_solve(lu, b / size), lambda b: lu_solve(lu, b * size, trans=1) / size)
 
 
 def finite_part(values: Array) -> Array:
@@ -132,7 +142,7 @@ class Rosenbrock(eqx.Module):
         rate, ageing = jax.jvp(lambda time: field(time, y), (t,), (jnp.ones_like(t),))
         _, jacobian = jax.linearize(lambda state: field(t, state), y)
         ageing = finite_part(ageing)
-        forward, backward = self.structure(
+        forward, backward, fits = self.structure(
             lambda v: still(jacobian(v)), still(_GAMMA * h), still(size + jnp.abs(h * rate))
         )
 
@@ -146,7 +156,7 @@ class Rosenbrock(eqx.Module):
 
         rows = (jnp.arange(len(_A)), *(jnp.asarray(column, y.dtype) for column in (_A, _C, _NODES, _D)))
         k, _ = jax.lax.scan(stage, jnp.zeros((len(_A), len(y)), y.dtype), rows)
-        return Step(y + _combine(_A[-1], k) + k[-1], k[-1])
+        return Step(y + _combine(_A[-1], k) + k[-1], k[-1], fits=fits)
 
 
 class Borrowed(eqx.Module):
@@ -155,7 +165,7 @@ class Borrowed(eqx.Module):
     solver: diffrax.AbstractSolver
 
     @classmethod
-    def of(cls, solver: diffrax.AbstractSolver, rtol: float, atol: float) -> "Borrowed":
+    def of(cls, solver: diffrax.AbstractSolver, rtol: Any, atol: Any) -> "Borrowed":
         """Set the solver up as `diffeqsolve` would, and for both modes of differentiation."""
         if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
             solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda leaf: leaf is None)

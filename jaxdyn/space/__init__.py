@@ -1,3 +1,6 @@
 """Continuous space: grids, movement and range summaries."""
 
-__all__ = []
+from ..dynamics._space_hook import GridWarning
+from ._grid import Grid
+
+__all__ = ["Grid", "GridWarning"]
