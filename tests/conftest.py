@@ -1,7 +1,10 @@
 import os
 
 # Compiling dominates the tests' time, so they ask XLA for less optimisation. Results do not depend on it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
+)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

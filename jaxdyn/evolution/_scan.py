@@ -74,6 +74,9 @@ def scan(model: Evolving, lower: Array, upper: Array, n: int, *, cycles: bool, e
         even = (code == OK) & (jnp.abs(grid) < np.log(2 * n))
         typical = jnp.sum(jnp.where(even, jnp.abs(g), 0.0)) / jnp.maximum(jnp.sum(even), 1)
         noise = flatness(typical) + state.attractor.cycling * tolerance(1e-9) * typical
+        # At an end, a gradient in proportion to the distance from the bound vanishes on the bound.
+        ratio = 3 * jnp.exp(grid[0] - grid[1])
+        noise = noise.at[0].max(ratio * jnp.nan_to_num(jnp.abs(g[1]))).at[-1].max(ratio * jnp.nan_to_num(jnp.abs(g[-2])))
         job, other, failure = _assign(g, code, (code == OK) & (jnp.abs(g) <= noise), grid, n)
         ends = jnp.where(job == CROSSING, g, -1.0), jnp.where(job == CROSSING, g[other], 1.0)
         working = (job == CROSSING) | (edges & (job >= NEUTRAL_FROM) & (other != jnp.arange(size)))
