@@ -142,7 +142,9 @@ class Runner:
         self.width, self._rounds = lanes * len(devices), kernel.rounds(lanes)
         everywhere = NamedSharding(Mesh(devices, ("device",)), PartitionSpec()) if devices[1:] else devices[0]
         self._shared = jax.device_put(_shared(model, cells), everywhere)
-        self._program = kernel.compiled(devices, *self._arguments(np.zeros(1, int)))
+        shared, _, inputs = arguments = self._arguments(np.zeros(1, int))
+        self._program = kernel.compiled(devices, *arguments)
+        self._program(shared, np.int32(0), inputs)  # a program's first call holds up other threads, so it is empty
         self._x64 = jax.config.values["jax_enable_x64"]
 
     @functools.cached_property
