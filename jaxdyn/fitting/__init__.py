@@ -1,3 +1,5 @@
 """Fitting models to data."""
 
-__all__ = []
+from ._series import read_series
+
+__all__ = ["read_series"]
