@@ -1,5 +1,6 @@
 """One equilibrium, from a guess."""
 
+import numbers
 from typing import Any
 
 import equinox as eqx
@@ -9,13 +10,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..numerics._implicit import implicit_root
-from ..numerics._newton import newton
+from ..numerics._newton import patient_newton
+from ..numerics._quick_jit import quick_jit
 from ..numerics._stability import is_stable
-from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, Status, first_failure, mask, report
+from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, Status, define, first_failure, mask, report
 from ..numerics._text import number, table
 from ..numerics._tracing import is_concrete
+from ._branch import Bifurcation
 from ._model import Model, System, drift
 from ._parameters import admissible
+
+NOT_DIFFERENTIABLE = define(
+    28,
+    "not_differentiable",
+    "The Jacobian at the equilibrium is not finite, so its stability is unknown; look for a root or a power of 0.",
+)
 
 _MOST_STATES = 5000
 
@@ -42,6 +51,8 @@ class Equilibrium(eqx.Module):
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.stable):
             return eqx.tree_pformat(self)
+        if self.status.code == NOT_DIFFERENTIABLE:
+            return f"Equilibrium at {number(self._vector)}. {self.status}"
         if not self.status.ok:
             return f"No equilibrium. {self.status}"
         title = (
@@ -60,21 +71,37 @@ def equilibrium(model: Model, guess: Any, *, max_steps: int = 200, throw: bool =
     because a total is conserved, the one with the total of `guess` is returned. The Jacobian is dense, so the state
     may have at most 5000 entries.
     """
-    system = System.of(model, guess.state if isinstance(guess, Equilibrium) else guess)
-    if model.period is not None:
-        raise ValueError(f"{type(model).__name__} is forced, so it has cycles and no equilibria; use jd.cycle.")
-    size = sum(leaf.size for leaf in jax.tree.leaves(system.like))
-    if size > _MOST_STATES:
-        raise ValueError(f"The state has {size} entries; jd.equilibrium takes at most {_MOST_STATES}.")
+    check_counts(max_steps=max_steps)
+    system = autonomous_system(
+        model, guess.state if isinstance(guess, Equilibrium | Bifurcation) else guess, _MOST_STATES
+    )
     result = _solve(system, max_steps)
     report(result.status, throw)
     return result
 
 
-@eqx.filter_jit
+def autonomous_system(model: Model, state: Any, most_states: int) -> System:
+    """`System.of`, for a model that can have equilibria and a state small enough for dense algebra."""
+    system = System.of(model, state)
+    if model.period is not None:
+        raise ValueError(f"{type(model).__name__} is forced, so it has cycles and no equilibria; use jd.cycle.")
+    size = sum(leaf.size for leaf in jax.tree.leaves(system.like))
+    if not 0 < size <= most_states:
+        raise ValueError(f"The state has {size} entries; this solver takes from 1 to {most_states}.")
+    return system
+
+
+def check_counts(**counts: Any) -> None:
+    """Refuse an option that is not a positive whole number."""
+    for name, count in counts.items():
+        if not isinstance(count, numbers.Integral) or count < 1:
+            raise ValueError(f"{name} must be a whole number above 0, not {count!r}.")
+
+
+@quick_jit
 def _solve(system: System, max_steps: int) -> Equilibrium:
     model = system.model
-    root, code = newton(drift, system.start, system, max_steps=max_steps)
+    root, code = patient_newton(drift, system.start, system, max_steps=max_steps)
     code = first_failure(
         (~admissible(model), INVALID_PARAMETERS), (~model._accepts(system.like), INVALID_INPUT), (True, code)
     )
@@ -86,6 +113,8 @@ def describe(system: System, root: Float[Array, " n"], status: Status) -> Equili
     root = implicit_root(drift, root, system, regularise=True)
     jacobian = jax.jacfwd(lambda y: system(0.0, y))(root)
     model, root = system.model, mask(root, status.ok)
+    rough = status.ok & ~jnp.all(jnp.isfinite(jacobian))  # the state is right all the same, and is kept
+    status = Status(first_failure((rough, NOT_DIFFERENTIABLE), (True, status.code)))
     stable = is_stable(jacobian, model.discrete) & status.ok
     return Equilibrium(
         system.state(root), mask(jacobian, status.ok), stable, status, root, model._names(system.like), model.discrete
