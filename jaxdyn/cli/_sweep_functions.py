@@ -10,15 +10,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .. import evolution
 from ..dynamics import Model, equilibrium
-from ..evolution import EvolutionaryModel, FitnessModel, singular_points
+from ..evolution import EvolutionaryModel, FitnessModel, singular_point, singular_points
 from ..numerics._labels import Label
 from ..numerics._text import suggest
 
 _ATTRACTING = ("css", "branching", "boundary")
 _COMBINATIONS = [kinds for n in (1, 2, 3) for kinds in itertools.combinations(_ATTRACTING, n)]
-_OUTCOMES = (*map(" + ".join, _COMBINATIONS), "no attractor")
+_OUTCOMES = (*map(" + ".join, _COMBINATIONS), "neutral", "no attractor")
 
 
 def function_for(model: Any, name: str, function: str | None, start: Any) -> Callable[..., Any]:
@@ -58,7 +57,7 @@ def _all_points(model: Any) -> dict[str, Any]:
     matches = [jnp.all(jnp.array([present[kind] == (kind in kinds) for kind in present])) for kinds in _COMBINATIONS]
     kind = Label(jnp.where(found, points.kind.index, len(points.kind.names)), points.kind.names)
     return {
-        "outcome": Label(jnp.argmax(jnp.array([*matches, True])), _OUTCOMES),
+        "outcome": Label(jnp.argmax(jnp.array([*matches, jnp.isfinite(points.neutral[0, 0]), True])), _OUTCOMES),
         "points": points.count,
         "trait": ("point", points.trait),
         "kind": ("point", kind),
@@ -66,7 +65,7 @@ def _all_points(model: Any) -> dict[str, Any]:
 
 
 def _one_point(guess: Any, model: Any) -> dict[str, Any]:
-    point = evolution.singular_point(model, guess)
+    point = singular_point(model, guess)
     return {"kind": point.kind, "trait": point.trait}
 
 

@@ -88,6 +88,15 @@ def test_singular_points_by_kind(command):
     assert (found.points == 1).all() and (found.kind.isel(point=1) == "").all()
 
 
+def test_one_singular_point_or_all_along_one_axis(command):
+    Path("model.py").write_text(COMPETITION)
+    for more in ("--start 0 --out one.png", "--out all.png"):
+        assert command(*split(f"sweep model.py --vary sigma=0.5:2:4:log --set best=0.3 --csv a.csv {more}"))[0] == 0
+        rows = pd.read_csv("a.csv").rename(columns={"trait_0": "trait", "kind_0": "kind"})
+        assert rows.kind.tolist() == ["branching", "branching", "css", "css"]
+        np.testing.assert_allclose(rows.trait, 0.3, atol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
