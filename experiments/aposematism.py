@@ -90,16 +90,14 @@ def from_rarity(out: Path, quick: bool) -> list[Claim]:
         _abundance(out, name, f"From rarity, $α_a$ = {alpha}, {setting.size}×{setting.size}", runs, prey)
     claims = []
     for alpha, runs, paper in zip(alphas, totals, (50_000, 80_000), strict=False):
-        levels = runs[:, setting.generations // 2 :].mean(1) * 1e6 / prey
-        claims.append(
-            Claim(
-                f"Table 3: plateau per million at alpha_a = {alpha}",
-                f"about {paper:,}",
-                f"{levels.mean():,.0f} ± {levels.std(ddof=1) / np.sqrt(len(levels)):,.0f}",
-                "within 20%",
-                bool(abs(levels.mean() / paper - 1) <= 0.2),
-            )
-        )
+        stayed = runs[runs.max(1) < prey / 5]  # near the threshold a run may leave the plateau and fix
+        levels = stayed[:, setting.generations // 2 :].mean(1) * 1e6 / prey
+        computed = f"{len(stayed)}/{len(runs)} stay"
+        if len(levels) > 1:
+            computed += f", at {levels.mean():,.0f} ± {levels.std(ddof=1) / np.sqrt(len(levels)):,.0f}"
+        holds = 2 * len(stayed) > len(runs) and abs(levels.mean() / paper - 1) <= 0.2
+        statement = f"Table 3: plateau per million at alpha_a = {alpha}"
+        claims.append(Claim(statement, f"about {paper:,}", computed, "most stay, within 20%", bool(holds)))
     times = [int(np.argmax(run == prey)) for run in totals[2] if run[-1] == prey]
     computed = f"{len(times)}/{setting.replicates}" + (f", generations {min(times)}-{max(times)}" if times else "")
     statement = "Table 3: fixation from rarity at alpha_a = 0.18"
