@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint
+.PHONY: run test test-slow lint bench
 
 run: .venv/.has-base
 	$(BIN)/jaxdyn analyse crypsis.NoChoice --out results/crypsis.png
@@ -16,6 +16,9 @@ lint: .venv/.has-lint .venv/.has-test .venv/.has-bench
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+
+bench: .venv/.has-bench
+	$(BIN)/python -m experiments.benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -9,8 +9,6 @@ from . import _precision  # noqa: F401
 from . import lattice as lattice
 from ._version import __version__ as __version__
 from .dynamics import *
-from .dynamics._cycle import Cycle as Cycle
-from .dynamics._cycle import cycle as cycle
 from .evolution import *
 from .evolution._exponent import InvasionExponent as InvasionExponent
 from .evolution._exponent import invasion_exponent as invasion_exponent

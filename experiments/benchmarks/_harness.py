@@ -1,6 +1,7 @@
 """Timing and reporting for the benchmarks. Each module has `run() -> list[Row]`."""
 
 import dataclasses
+import importlib
 import resource
 import sys
 import time
@@ -51,6 +52,11 @@ def timed(call: Callable[[], T], repeats: int = 3) -> Timing[T]:
 def peak_megabytes() -> float:
     """The most memory that this process has held so far. Read it before a baseline runs."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def rows_of(name: str) -> list[Row]:
+    """Run the benchmark in the module of this name."""
+    return importlib.import_module(f"{__package__}.{name}").run()
 
 
 def print_rows(rows: Sequence[Row]) -> None:

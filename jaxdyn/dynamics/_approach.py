@@ -81,6 +81,9 @@ def approach(system: System, y0: Float[Array, " n"], rest: Callable[[Array], Set
         if is_autonomous_flow(model):
             speed = jnp.max(jnp.where(shot.gone, 0.0, lap.speed(shot.y, shot.period)))
         neutral = jnp.abs(shot.growth) < neutral_margin()
+        # In a family of cycles, rounding moves Newton's answer from one to the next. Keep the one already found.
+        closed = neutral & (misses[lag - 1] < tolerance(1e-8))
+        shot = select(closed, shot._replace(y=path.returns[0], period=path.ages[lag] - path.ages[0]), shot)
         attracts = jnp.where(neutral, (moved < tolerance(1e-5)) | (speed < 0.05), shot.growth < 0)
         collapsed = shot.converged & (speed < tolerance(1e-6))
         adopted = shot.converged & attracts & (moved < 0.25 * (count + 1))

@@ -1,0 +1,124 @@
+"""Holmér's Figs 2 and 3: the four kinds of invasibility plot, and maps of the outcome in all three models."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Int
+from matplotlib import pyplot
+
+import jaxdyn as jd
+from jaxdyn.models import crypsis
+
+from ._script import Claim, run_script, save
+
+MODELS = {"no choice": crypsis.NoChoice, "predator choice": crypsis.PredatorChoice, "prey choice": crypsis.PreyChoice}
+# The paper's axis ranges, and the parameters of its Fig. 2, are not in its text. These are ours.
+RANGES = {"a_max": (0.03, 1.0), "m": (0.02, 0.2), "x": (0.3, 3.0), "D": (0.02, 1.0)}
+PLANES = [("a_max", "m"), ("x", "m"), ("D", "m"), ("a_max", "D"), ("a_max", "x"), ("x", "D")]
+EXAMPLES = {
+    "intermediate_ess": {"x": 2, "D": 0.6},
+    "intermediate_branching": {"m": 0.15},
+    "specialist_branching": {},
+    "specialist_ess": {"a_max": 1, "D": 0.5},
+}
+NEUTRAL, MIDDLE_ESS, MIDDLE_BRANCHING, SPECIALIST_BRANCHING, SPECIALIST_ESS = range(5)
+
+
+def _cell(model: jd.EvolutionaryModel) -> dict[str, object]:
+    return {"outcome": crypsis.outcome(model, cycles=False)}  # a resident that cycled would be reported as failed
+
+
+def _axis(name: str, size: int) -> np.ndarray:
+    return (np.geomspace if name == "a_max" else np.linspace)(*RANGES[name], size)
+
+
+def _figure_2(out: Path) -> list[str]:
+    figure, axes = pyplot.subplots(2, 2, figsize=(11.5, 7.6), layout="constrained")
+    found = []
+    for letter, ax, changes in zip("ABCD", axes.flat, EXAMPLES.values(), strict=True):
+        model = crypsis.NoChoice().replace(**changes)
+        found.append(crypsis.OUTCOMES[crypsis.outcome(model)])
+        jd.plot.pip(jd.pip(model, n=401), jd.singular_points(model), ax)
+        settings = ", ".join(f"{name} = {value}" for name, value in changes.items()) or "defaults"
+        ax.set_title(f"{letter}  {found[-1].replace('_', ' ')} ({settings})", loc="left", fontsize="medium")
+    save(figure, out, "fig2")
+    return found
+
+
+def _maps(out: Path, size: int) -> dict[tuple[str, str], list[xr.DataArray]]:
+    """The six planes of a model form one table of parameter sets, so that each model compiles once."""
+    maps: dict[tuple[str, str], list[xr.DataArray]] = {plane: [] for plane in PLANES}
+    for cls in MODELS.values():
+        defaults = {name: float(getattr(cls(), name)) for name in RANGES}
+        table = [defaults | {p: a, q: b} for p, q in PLANES for a in _axis(p, size) for b in _axis(q, size)]
+        outcomes = jd.sweep(_cell, cls(), table, store=out / f"{cls.__name__}_{size}.zarr")["outcome"].values
+        for plane, values in zip(PLANES, outcomes.reshape(-1, size, size), strict=True):
+            maps[plane].append(xr.DataArray(values, [(name, _axis(name, size)) for name in plane]))
+    return maps
+
+
+def _figure_3(maps: dict[tuple[str, str], list[xr.DataArray]], out: Path) -> None:
+    figure, axes = pyplot.subplots(6, 3, figsize=(11, 15), layout="constrained")
+    shown = max(int(panel.max()) for row in maps.values() for panel in row) + 1
+    labels = [name.replace("_", " ") for name in crypsis.OUTCOMES[:shown]]
+    for i, (ax, panel) in enumerate(zip(axes.flat, sum(maps.values(), []), strict=True)):
+        jd.plot.outcome_map(panel, labels, ax, legend=i == 2 and "all")
+        ax.set_title(f"{chr(ord('A') + i)}  {list(MODELS)[i % 3]}", loc="left", fontsize="medium")
+    save(figure, out, "fig3")
+
+
+def _branches(outcomes: Int[np.ndarray, "..."]) -> float:
+    return float(np.isin(outcomes, (MIDDLE_BRANCHING, SPECIALIST_BRANCHING)).mean())
+
+
+def _claims(examples: list[str], maps: dict[tuple[str, str], list[xr.DataArray]]) -> list[Claim]:
+    every = np.array([[panel.values for panel in row] for row in maps.values()])  # [plane, model, first, second]
+    agree = np.all(every == every[:, :1], axis=1).mean()
+    specialists = (every == SPECIALIST_ESS).mean(axis=(0, 2, 3))
+    by_x, by_d = maps["x", "D"], np.array([panel.values for panel in maps["x", "D"]])
+    strong = np.concatenate([panel.sel(x=slice(None, 1)).values.ravel() for panel in maps["x", "m"] + by_x])
+    weak = np.mean([panel.isel(x=-1).values == MIDDLE_ESS for panel in by_x])
+    rising = np.array([panel.values for panel in maps["a_max", "m"]])
+    ordered = np.all(np.diff(rising, axis=1) >= 0, axis=1).mean()
+    low, high = _branches(by_d[:, :, 0]), _branches(by_d[:, :, -1])
+    others = np.mean((every < NEUTRAL) | (every > SPECIALIST_ESS))
+    return [
+        Claim("Fig. 2 shows four outcomes", "4", str(len(set(examples))), "each as labelled", examples == list(EXAMPLES)),
+        Claim(
+            "There are no other outcomes",
+            "none",
+            f"{np.mean(every == NEUTRAL):.1%} neutral, {others:.2%} other",
+            "none but neutral",
+            bool(others == 0),
+        ),
+        Claim("Predation leads from ESS by branching to specialists", "yes", f"in order in {ordered:.0%} of rows", "over 90%", ordered > 0.9),
+        Claim("A weak trade-off gives an intermediate ESS", "yes", f"{weak:.0%} of cells at x = 3", "some", weak > 0),
+        Claim(
+            "A strong trade-off gives a specialist ESS",
+            "yes",
+            f"{np.sum(strong == SPECIALIST_ESS)} of {strong.size} cells with x ≤ 1",
+            "some",
+            bool(np.any(strong == SPECIALIST_ESS)),
+        ),
+        Claim("The models differ little", "yes", f"all agree in {agree:.0%} of cells", "over 75%", agree > 0.75),
+        Claim(
+            "Habitat choice gives more specialist ESSs",
+            "yes",
+            ", ".join(f"{share:.1%}" for share in specialists),
+            "fewest with no choice",
+            bool(specialists.argmin() == 0),
+        ),
+        Claim("Low dispersal favours branching", "slightly", f"{low:.0%} at D = 0.02, {high:.0%} at 1", "falls", low > high),
+    ]
+
+
+def run(out: Path, quick: bool) -> list[Claim]:
+    """Draw both figures, with 100×100 cells a panel or 24×24 if `quick`, and check the paper's claims."""
+    examples, maps = _figure_2(out), _maps(out, 24 if quick else 100)
+    _figure_3(maps, out)
+    return _claims(examples, maps)
+
+
+if __name__ == "__main__":
+    run_script("crypsis", __doc__, run)
