@@ -154,7 +154,9 @@ def _while(params: dict[str, Any], inputs: list[Value], lanes: int) -> list[Valu
     def step(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         old, active = state
         new = evaluate(params["body_jaxpr"], inputs[first:second] + [Value(x, True) for x in old], lanes)
-        carry = [jnp.where(active, value.spread(lanes), x) for value, x in zip(new, old, strict=True)]
+        # After a `vmap` the test has axes of its own, which lead those of each value.
+        masks = (jnp.expand_dims(active, range(active.ndim - 1, x.ndim - 1)) for x in old)
+        carry = [jnp.where(mask, value.spread(lanes), x) for mask, value, x in zip(masks, new, old, strict=True)]
         return carry, going(carry)
 
     start = [value.spread(lanes) for value in inputs[second:]]
