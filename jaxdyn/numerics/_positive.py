@@ -109,5 +109,6 @@ def settle(
     # An entry exactly at its threshold has a zero eigenvalue, though it declines.
     jacobian = jacobian - identity * (end.y < close * typical) * tolerance(1e-11) * end.first_scale
     stable, neutral = decays(jacobian, discrete, needed=end.converged)
-    absent = end.converged & (end.change == -1)
+    # A class that only the vanishing classes of its species feed comes to rest with them, at the floor.
+    absent = end.converged & ((end.change == -1) | (end.y < tiny**0.5 * typical))
     return Settled(jnp.where(absent, 0.0, end.y), end.converged, jnp.all(jnp.isfinite(rate)), stable, neutral)
