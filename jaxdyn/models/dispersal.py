@@ -20,6 +20,7 @@ class _Feedback(NamedTuple):
     E1: Float[Array, ""]  # immigrants per site
     E2: Float[Array, ""]  # the chance of a juvenile in the large patch
     E3: Float[Array, ""]  # the chance of an immigrant to a solitary site
+    filled: Float[Array, ""]  # p / Σ n1, which is 1
 
 
 class Dispersal(EvolutionaryModel):
@@ -33,19 +34,19 @@ class Dispersal(EvolutionaryModel):
     state_names = ("solitary", "large_patch")
 
     def environment(self, t: Float[Array, ""], community: Community) -> _Feedback:
-        """Eq. 1. E3 has Σ n1 for p, which it equals: with p itself any total of solitary sites would persist."""
+        """Eq. 1. As printed, the map keeps any total of solitary sites; `filled` makes that total p."""
         d, (n1, n2) = community.traits, community.densities.T
         E1 = self.s * jnp.sum((n1 + n2) * d)
         E2 = _ratio(1 - self.p, jnp.sum(n2 * (1 - d)) + (1 - self.p) * E1)
-        E3 = jnp.sum(_ratio(n1, jnp.sum(n1) * (1 - d + E1)))
-        return _Feedback(E1, E2, E3)
+        E3 = jnp.sum(_ratio(n1 / self.p, 1 - d + E1))
+        return _Feedback(E1, E2, E3, jnp.where(jnp.sum(n1) > 0, _ratio(self.p, jnp.sum(n1)), 1.0))
 
     def growth(self, trait: Float[Array, ""], env: _Feedback) -> Float[Array, "2 2"]:
         """Eq. 2."""
-        D, (E1, E2, E3) = trait, env
+        D, (E1, E2, E3, filled) = trait, env
         to_solitary, to_patch = D * self.s * self.p * E3, D * self.s * (1 - self.p) * E2
         kept = jnp.where(E1 > 0, _ratio(1 - D, 1 - D + E1), 1.0)
-        return jnp.array([[kept + to_solitary, to_solitary], [to_patch, (1 - D) * E2 + to_patch]])
+        return jnp.array([[filled * (kept + to_solitary), filled * to_solitary], [to_patch, (1 - D) * E2 + to_patch]])
 
     def initial(self, traits: Float[Array, " morph"]) -> Community:
         return Community(traits, jnp.ones((len(traits), 1)) * jnp.array([self.p, 1 - self.p]) / max(len(traits), 1))
@@ -57,7 +58,7 @@ class Dispersal(EvolutionaryModel):
         """
         solved = hasattr(residents, "community")
         community = (residents if solved else resident(self, residents)).community
-        E1, E2, E3 = env = self.environment(jnp.zeros(()), community)
+        E1, E2, E3, _ = env = self.environment(jnp.zeros(()), community)
 
         def one(d: Array, n: Array) -> Array:
             (A11, A12), (A21, A22) = self.growth(d, env)
