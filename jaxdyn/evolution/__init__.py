@@ -1,5 +1,6 @@
-"""Adaptive dynamics: residents, invasion fitness and singular points."""
+"""Adaptive dynamics: residents, invasion fitness, singular points, coexistence and branching."""
 
+from ._coexistence import Coexistence, Dimorphism, coexistence
 from ._evolve import evolve
 from ._exponent import InvasionExponent, invasion_exponent
 from ._history import Evolution, EvolutionEvent
@@ -10,9 +11,12 @@ from ._point import SingularPoint
 from ._resident import Resident, resident
 from ._singular_point import singular_point
 from ._singular_points import SingularPoints, singular_points
+from ._trait_evolution import TraitEvolution, trait_evolution
 
 __all__ = [
+    "Coexistence",
     "Community",
+    "Dimorphism",
     "Evolution",
     "EvolutionEvent",
     "EvolutionaryModel",
@@ -22,6 +26,8 @@ __all__ = [
     "Resident",
     "SingularPoint",
     "SingularPoints",
+    "TraitEvolution",
+    "coexistence",
     "evolve",
     "invasion_exponent",
     "invasion_fitness",
@@ -30,4 +36,5 @@ __all__ = [
     "selection_gradient",
     "singular_point",
     "singular_points",
+    "trait_evolution",
 ]

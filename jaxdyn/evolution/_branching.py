@@ -6,15 +6,16 @@ own in the result, though its slot may be used again.
 
 import contextlib
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..numerics._progress import progress_bar
+from ..numerics._quick_jit import quick_jit
 from ..numerics._status import OK, Status, define, mask
 from ..numerics._tracing import is_concrete
 from ._attractor import Attractor, cold_seed
@@ -51,7 +52,7 @@ class _Outlook(NamedTuple):
     box: Box
 
 
-@eqx.filter_jit
+@partial(quick_jit, optimise=True)
 def _outlook(model: Evolving, x: Array, present: Array, found: Attractor, covariance: Array, split: Array) -> _Outlook:
     box, model = Box.of(model, x), thinned(model, present)
     x = box.inside(x)

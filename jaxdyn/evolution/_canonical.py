@@ -83,7 +83,7 @@ def run_canonical(model: Evolving, start: Start, ts: Array, covariance: Array, p
     """Differentiable in both modes, by forward Jacobians: the cost grows with the number of inputs that vary."""
     if can_thin(model, len(start.x)):
         check_shapes(model, as_traits(model, start.x))
-    bad = refusal(model, start.x, covariance, start.present)
+    bad = refusal(model, start.x, covariance, start.present, start.chosen)
     bad = first_failure((bad != OK, bad), (~jnp.all(jnp.isfinite(ts)) | jnp.any(jnp.diff(ts) < 0), INVALID_INPUT))
     seed = first_seed(model, start.x, start.chosen, cycles)
     args = model, start._replace(chosen=seed), ts - ts[0], covariance, policy

@@ -15,7 +15,7 @@ from ._attractor import Attractor, cold_seed, differentiable, starting_at, syste
 from ._calling import input_failure
 from ._growth_rate import gradient
 from ._model import Community, EvolutionaryModel, Evolving, trait_range
-from ._resident import Resident, solve_resident, traits_of
+from ._resident import solve_resident, traits_of
 
 IDENTICAL_MORPHS = define(
     40, "identical_morphs", "Two morphs have the same trait, so nothing fixes their shares; leave one of them out."
@@ -115,8 +115,7 @@ def starting_morphs(model: Evolving, given: Any, start: Any, cycles: bool) -> tu
     )
     if start is not None or isinstance(given, Community):
         given = solve_resident(model, *frozen((given, start)), cycles=cycles)
-    chosen = isinstance(given, Resident) or hasattr(given, "_attractor")
-    return traits.reshape(len(traits), -1), frozen(given._attractor) if chosen else None, single
+    return traits.reshape(len(traits), -1), frozen(getattr(given, "_attractor", None)), single
 
 
 def first_seed(model: Evolving, x: Float[Array, "morph axis"], chosen: Attractor | None, cycles: bool) -> Attractor:
@@ -124,7 +123,7 @@ def first_seed(model: Evolving, x: Float[Array, "morph axis"], chosen: Attractor
     cold = cold_seed(model, as_traits(model, x), cycles=cycles)
     if chosen is None or chosen.y.shape != cold.y.shape:
         return cold
-    warm = starting_at(jnp.where(chosen.code == OK, chosen.y, 0.0), cycles=cold.may_cycle)
+    warm = starting_at(chosen.y, cycles=cold.may_cycle)
     return dataclasses.replace(warm, cycling=chosen.cycling & cold.may_cycle)
 
 
@@ -149,12 +148,18 @@ def as_matrix(covariance: Float[Array, "axis *axis"]) -> Float[Array, "axis axis
     return covariance if covariance.ndim == 2 else jnp.diag(covariance)
 
 
-def refusal(model: Evolving, x: Float[Array, "morph axis"], covariance: Array, present: Array) -> Int[Array, ""]:
+def refusal(
+    model: Evolving, x: Float[Array, "morph axis"], covariance: Array, present: Array, chosen: Attractor | None
+) -> Int[Array, ""]:
     """The status for input with which no work can start."""
     bad, covariance = input_failure(model, as_traits(model, x)), frozen(covariance)
     variances = covariance if covariance.ndim == 1 else jnp.linalg.eigvalsh(covariance)
     proper = jnp.all(variances >= -tolerance(1e-12) * jnp.max(variances)) & jnp.all(jnp.isfinite(variances))
     identical = jnp.any((Box.of(model, x).separations(x) < tolerance(1e-7)) & present & present[:, None])
+    unsolved = jnp.int32(OK) if chosen is None else chosen.code
     return first_failure(
-        (bad != OK, bad), (~proper | ~jnp.all(jnp.isfinite(x)), INVALID_INPUT), (identical, IDENTICAL_MORPHS)
+        (bad != OK, bad),
+        (~proper | ~jnp.all(jnp.isfinite(x)), INVALID_INPUT),
+        (identical, IDENTICAL_MORPHS),
+        (True, unsolved),
     )

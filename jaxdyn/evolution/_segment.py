@@ -1,10 +1,12 @@
 """A run of the canonical equation in which no morph is added, as a result."""
 
-import equinox as eqx
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..numerics._quick_jit import quick_jit
 from ..numerics._status import OK, Status, mask
 from ..numerics._tracing import frozen
 from ._attractor import Attractor
@@ -14,7 +16,7 @@ from ._model import Evolving
 from ._morphs import as_traits
 
 
-@eqx.filter_jit
+@partial(quick_jit, optimise=True)
 def segment(
     model: Evolving, start: Start, ts: Float[Array, " time"], covariance: Array, policy: Policy, cycles: bool
 ) -> tuple[tuple[Evolution, Attractor], Bool[Array, ""]]:

@@ -1,6 +1,7 @@
 """One singular point, of a scalar or vector trait, for one morph or a coalition."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._implicit import implicit_root
+from ..numerics._quick_jit import quick_jit
 from ..numerics._status import OK, Status, mask, report
 from ..numerics._tracing import frozen
 from ._attractor import Attractor, differentiable
@@ -50,12 +52,12 @@ def singular_point(
     return result
 
 
-@eqx.filter_jit
+@partial(quick_jit, optimise=True)
 def _solve(
     model: Evolving, guess: Array, chosen: Attractor | None, covariance: Array, single: bool, cycles: bool
 ) -> tuple[SingularPoint, Bool[Array, ""]]:
     box, seed = Box.of(model, guess), first_seed(model, guess, chosen, cycles)
-    bad = refusal(model, guess, covariance, jnp.ones(len(guess), bool))
+    bad = refusal(model, guess, covariance, jnp.ones(len(guess), bool), chosen)
     place, code, incomplete = search(model, guess, seed, box, bad)
     return describe(model, place, box, covariance, code, single), incomplete
 
