@@ -13,7 +13,7 @@ import jaxdyn as jd
 from jaxdyn.models import crypsis
 
 from ._harness import Row, peak_megabytes, print_rows, timed
-from .sweep_baseline import bare_map
+from ._sweep_baseline import bare_map
 
 
 class _Fishery(jd.Model):

@@ -76,14 +76,20 @@ def _digest(*parts: Any) -> str:
 
 
 def largest_array(program: core.ClosedJaxpr) -> int:
-    """The number of entries in the largest array that a program makes."""
-    largest, seen, waiting = 1, set(), [program.jaxpr]
+    """The number of entries in the largest array that a program makes.
+
+    Arrays within `where_needed` count for a sixteenth: it takes only some lanes, in chunks that many lanes must fill.
+    """
+    largest, seen, waiting = 1, set(), [(program.jaxpr, 1)]
     while waiting:
-        for eqn in waiting.pop().eqns:
-            largest = max([largest, *(math.prod(getattr(var.aval, "shape", ())) for var in eqn.outvars)])
-            inner = [jaxpr for jaxpr in core.jaxprs_in_params(eqn.params) if id(jaxpr) not in seen]
-            seen.update(map(id, inner))
-            waiting += inner
+        jaxpr, divisor = waiting.pop()
+        for eqn in jaxpr.eqns:
+            largest = max([largest, *(math.prod(getattr(var.aval, "shape", ())) // divisor for var in eqn.outvars)])
+            within = 16 if eqn.primitive.name == "where_needed" else divisor
+            for inner in core.jaxprs_in_params(eqn.params):
+                if (id(inner), within) not in seen:
+                    seen.add((id(inner), within))
+                    waiting.append((inner, within))
     return largest
 
 
