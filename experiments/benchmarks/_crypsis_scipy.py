@@ -91,8 +91,9 @@ class Cell:
         return (self.fitness(u + h, u, y) - self.fitness(u - h, u, y)) / (2 * h)
 
     def is_ess(self, u: float) -> bool:
-        y, h = self.equilibrium(u), min(1e-3, 0.1 * u, 0.1 * (1 - u))
-        return self.fitness(u + h, u, y) + self.fitness(u - h, u, y) < 2 * self.fitness(u, u, y)
+        y, h = self.equilibrium(u), 1e-4
+        at = min(max(u, 2 * h), 1 - 2 * h)  # near an end, a step that fitted would leave only rounding
+        return self.fitness(at + h, u, y) + self.fitness(at - h, u, y) < 2 * self.fitness(at, u, y)
 
     def outcome(self, grid: Sequence[float]) -> str:
         """Scan `grid`, refine each attracting sign change, and classify."""
