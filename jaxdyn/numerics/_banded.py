@@ -35,7 +35,8 @@ class Banded(eqx.Module):
         seeds = jnp.eye(count, dtype=size.dtype)[:, :, None] * (colour == jnp.arange(3)[:, None, None, None])
         images = jax.vmap(jax.vmap(apply, out_axes=1))(seeds)
         lower, diagonal, upper = (
-            -jnp.select([(colour + side) % 3 == c for c in range(3)], list(images)) for side in (-1, 0, 1)
+            -jnp.where(own == 0, images[0], jnp.where(own == 1, images[1], images[2]))
+            for own in ((colour - 1) % 3, colour, (colour + 1) % 3)
         )
         lower, upper = lower * (np.arange(cells) > 0), upper * (np.arange(cells) < cells - 1)
 

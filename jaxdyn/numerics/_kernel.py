@@ -21,11 +21,15 @@ def one_kernel(function: F) -> F:
     except ImportError:
         return function
 
+    # XLA fails to compile a kernel whose result it has chosen to split between threads. It never splits a tuple, so
+    # there is a second result, which the barrier keeps from being dropped.
+    kernel = xla_metadata_call(lambda *args: (function(*args), False), xla_cpu_small_call="true", inlineable="false")
+
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if jax.default_backend() != "cpu":
             return function(*args)
-        return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")(*args)
+        return jax.lax.optimization_barrier(kernel(*args))[0]
 
     return cast(F, call)
 

@@ -40,6 +40,22 @@ def test_many_shapes(fields, cells, periodic, batched):
     check(fields, cells, periodic, batched)
 
 
+@pytest.mark.parametrize(("batch", "cells"), [(1, 100_000), (512, 200)])
+def test_sizes_that_xla_splits_between_threads(batch, cells):
+    band = Banded(cells, False)
+
+    def rate(t, y):
+        return -jnp.exp(y) + jnp.pad(y[1:cells], (0, 1 + cells))
+
+    def residual(y):
+        _, jacobian = jax.linearize(lambda y: band.by_field(rate, 0.0, y), y)
+        x = band(jacobian, jnp.array(0.3), y).forward(band.by_field(rate, 0.0, y))
+        return jnp.abs(x - 0.3 * jacobian(x) - rate(0.0, y)).max()
+
+    ys = np.random.default_rng(0).uniform(size=(batch, 2 * cells))
+    assert np.max(jax.jit(jax.vmap(residual))(ys) if batch > 1 else jax.jit(residual)(ys[0])) < 1e-12
+
+
 @pytest.mark.parametrize(("periodic", "reach"), [(True, 1), (False, 2), (False, 3)])
 def test_wider_coupling_is_noticed(periodic, reach):
     fits = jax.jit(lambda matrix: Banded(12, False)(lambda v: matrix @ v, jnp.array(0.3), jnp.ones(12)).fits)
