@@ -1,8 +1,9 @@
 """`jaxdyn fit`."""
 
+import contextlib
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,48 +59,42 @@ def fit(
     pairs = [text.split("=", 1) if "=" in text else [text, text] for text in columns or ()]
     span = slice(*_range(between, "--between")) if between else slice(None)
     guesses = {name: parse_value(value) for name, value in _pairs(initial, "--initial")}
-    with warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            tables = [
-                fitting.read_series(
-                    file,
-                    time=time,
-                    columns=[column.strip() for _, column in pairs] or None,
-                    series=series,
-                    replicates=replicates,
-                    missing=missing or (),
-                    header=header,
-                    skip=skip or (),
-                    sep=sep,
-                    decimal=decimal,
-                    encoding=encoding,
-                    dayfirst=dayfirst,
-                    date_format=date_format,
-                    sheet=sheet,
-                ).sel(time=span)
-                for file in files
-            ]
-            labels = [file.stem for file in files]
-            labels = labels if len(set(labels)) == len(labels) else [f"{i} {file}" for i, file in enumerate(files, 1)]
-            result = fitting.fit(
-                built,
-                tables[0] if len(tables) == 1 else dict(zip(labels, tables, strict=True)),
-                free,
-                noise.lower(),
-                initial=guesses or None,
-                free_initial={"all": True, "none": False}.get(free_initial, free_initial),
-                sigma=None if sigma is None else parse_value(sigma),
-                columns={state.strip(): column.strip() for state, column in pairs if state != column} or None,
-                bounds={name: _range(text, "--bounds") for name, text in _pairs(bounds, "--bounds")},
-                starts=starts,
-                max_steps=max_steps,
-            )
-        except ValueError as error:
-            raise ValueError(_with_flags(str(error))).with_traceback(error.__traceback__) from None
-    for warning in heard:
-        if str(warning.message) not in result.warnings:  # those are printed under the table
-            warnings.warn(_with_flags(str(warning.message)), warning.category, stacklevel=1)
+    with _reworded() as printed:
+        tables = [
+            fitting.read_series(
+                file,
+                time=time,
+                columns=[column.strip() for _, column in pairs] or None,
+                series=series,
+                replicates=replicates,
+                missing=missing or (),
+                header=header,
+                skip=skip or (),
+                sep=sep,
+                decimal=decimal,
+                encoding=encoding,
+                dayfirst=dayfirst,
+                date_format=date_format,
+                sheet=sheet,
+            ).sel(time=span)
+            for file in files
+        ]
+        labels = [file.stem for file in files]
+        labels = labels if len(set(labels)) == len(labels) else [f"{i} {file}" for i, file in enumerate(files, 1)]
+        result = fitting.fit(
+            built,
+            tables[0] if len(tables) == 1 else dict(zip(labels, tables, strict=True)),
+            free,
+            noise.lower(),
+            initial=guesses or None,
+            free_initial={"all": True, "none": False}.get(free_initial, free_initial),
+            sigma=None if sigma is None else parse_value(sigma),
+            columns={state.strip(): column.strip() for state, column in pairs if state != column} or None,
+            bounds={name: _range(text, "--bounds") for name, text in _pairs(bounds, "--bounds")},
+            starts=starts,
+            max_steps=max_steps,
+        )
+        printed += result.warnings
     print(_with_flags(repr(result)), flush=True)
 
     from .. import plot
@@ -108,6 +103,23 @@ def fit(
     for name in split_names(profile or ""):
         print(f"\n{result.profile(name)}")
     print(f"Saved {path}")
+
+
+@contextlib.contextmanager
+def _reworded() -> Iterator[list[str]]:
+    """Pass on errors and warnings in this command's words, but not the warnings that are added to the list."""
+    printed: list[str] = []
+    heard = []
+    try:
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("always", UserWarning)
+            yield printed
+    except ValueError as error:
+        raise ValueError(_with_flags(str(error))).with_traceback(error.__traceback__) from None
+    finally:
+        for warning in heard:
+            if str(warning.message) not in printed:
+                warnings.warn(_with_flags(str(warning.message)), warning.category, stacklevel=1)
 
 
 def _pairs(texts: Sequence[str] | None, flag: str) -> list[tuple[str, str]]:

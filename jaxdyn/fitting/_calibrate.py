@@ -17,7 +17,18 @@ from ..numerics._text import number, table
 from ..numerics._tracing import frozen, is_concrete, tolerance
 from ._compiling import brisk_jit
 from ._coordinates import Bounds, Coordinates, Free, M, Starts, check_bounds, listed_starts, starting_points
-from ._minimise import BAD_START, NOT_A_MINIMUM, Local, Policy, best_search, check_steps, idle, minimise, unit_diagonal
+from ._minimise import (
+    BAD_START,
+    NOT_A_MINIMUM,
+    Local,
+    Policy,
+    best_search,
+    check_steps,
+    idle,
+    minimise,
+    poison,
+    unit_diagonal,
+)
 
 FLAT_LOSS = define(
     95, "flat_loss", "The loss does not change with the free parameters here; start elsewhere, or free others."
@@ -191,6 +202,7 @@ def _solve(
             return jnp.where(held, point - anchor, derivative(lambda p: function(axes.values(p)), point)[1])
 
         z = implicit_root(stationary, z, (objective, coordinates, z, still))
+        z = z * poison(z, jnp.any(tied))
         value = objective(coordinates.values(z))
     best = free.put(model, mask(coordinates.values(z), code == OK))
     return Calibration(

@@ -31,7 +31,7 @@ from ._coordinates import (
 )
 from ._initial import plan_initial, stacked, stated_systems
 from ._likelihood import evaluate, solver_policy
-from ._minimise import BAD_START, NOT_A_MINIMUM, check_steps
+from ._minimise import BAD_START, NOT_A_MINIMUM, check_steps, poison
 from ._noise import Sigma, Spread
 from ._observations import Columns, Noise, Observations, Observe, as_datasets, observations
 from ._result import Fit, Held
@@ -208,15 +208,6 @@ def _stationary(z: Float[Array, " n"], args: tuple[Problem, Array, Array]) -> Fl
     return jnp.where(held, z - anchor, jax.jacfwd(_log_likelihood)(z, problem))
 
 
-@jax.custom_jvp
-def _poison(z: Float[Array, " n"]) -> Float[Array, ""]:
-    """1, with a derivative of NaN, for results that depend on the optimum in ways that are not differentiated."""
-    return jnp.ones((), z.dtype)
-
-
-_poison.defjvp(lambda primals, tangents: (_poison(*primals), jnp.nan * jnp.sum(tangents[0])))
-
-
 @brisk_jit
 def _conclude(problem: Problem, ends: Ends, best: Ends, traced: bool) -> Fit:
     z, value = best.point, -best.value
@@ -228,8 +219,9 @@ def _conclude(problem: Problem, ends: Ends, best: Ends, traced: bool) -> Fit:
     )
     if traced:
         z = implicit_root(_stationary, z, (problem, z, found.at_bound | found.idle))
-        value, poison = _log_likelihood(z, problem), _poison(z)
-        found = jax.tree.map(lambda leaf: leaf * poison if eqx.is_inexact_array(leaf) else leaf, found)
+        z = z * poison(z, found.tied.any())
+        value, spoilt = _log_likelihood(z, problem), poison(z, True)
+        found = jax.tree.map(lambda leaf: leaf * spoilt if eqx.is_inexact_array(leaf) else leaf, found)
     z, value, found = mask((z, value, found), code == OK)
     model, states = problem.at(z)
     initial = [jax.tree.map(lambda leaf, i=i: leaf[i], states) for i in range(len(problem.data.ts))]

@@ -180,3 +180,14 @@ def _bfgs(curvature: Array, moved: Array, change: Array, otherwise: Array) -> Fl
     assumed, measured = moved @ pushed, moved @ change
     updated = curvature - jnp.outer(pushed, pushed) / assumed + jnp.outer(change, change) / measured
     return jnp.where((assumed > 0) & (measured > 1e-2 * assumed) & (measured < 1e2 * assumed), updated, otherwise)
+
+
+@jax.custom_jvp
+def poison(z: Float[Array, " n"], spoilt: Bool[ArrayLike, ""]) -> Float[Array, ""]:
+    """1, with a derivative of NaN if `spoilt`: a factor for what depends on a minimum `z` and has no derivative."""
+    return jnp.ones((), z.dtype)
+
+
+@poison.defjvp
+def _poison_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return poison(*primals), jnp.where(primals[1], jnp.nan, 0.0) * jnp.sum(tangents[0])

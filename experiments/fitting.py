@@ -1,0 +1,107 @@
+"""Fit a predator-prey model to FILE, a table with columns hare and lynx, if one is given. Otherwise make up data from
+known parameters, find those again, and check the intervals; and, without --quick, calibrate three evolutionary models.
+"""
+
+import argparse
+import functools
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float
+from matplotlib import pyplot
+
+import jaxdyn as jd
+from jaxdyn.numerics._progress import progress_bar
+
+from . import _calibrations
+from ._script import Claim, run_script, save
+
+TRUTH = {"alpha": 0.55, "beta": 0.028, "gamma": 0.8, "delta": 0.024}
+_INITIAL, _SIGMA = (33.0, 6.0), 0.25
+
+
+class LotkaVolterra(jd.Model):
+    """Hares, and the lynx that eat them."""
+
+    alpha: float = 1.0
+    beta: float = 0.05
+    gamma: float = 1.0
+    delta: float = 0.05
+    state_names = ("hare", "lynx")
+
+    def vector_field(self, t: Float[Array, ""], y: Float[Array, "2"]) -> Float[Array, "2"]:
+        hare, lynx = y
+        return jnp.array([(self.alpha - self.beta * lynx) * hare, (self.delta * hare - self.gamma) * lynx])
+
+
+def made_up_series(seed: int) -> xr.Dataset:
+    """21 yearly values from known parameters, with lognormal noise."""
+    ts = np.arange(21.0)
+    exact = np.asarray(jd.simulate(LotkaVolterra(**TRUTH), _INITIAL, ts).ys)
+    hare, lynx = (exact * np.random.default_rng(seed).lognormal(0, _SIGMA, exact.shape)).T
+    return xr.Dataset({"hare": ("time", hare), "lynx": ("time", lynx)}, {"time": ts})
+
+
+def run(out: Path, quick: bool, file: Path | None = None) -> list[Claim]:
+    """Fit `file`, or data from `TRUTH`, which then stands in the column for the paper's values."""
+    result = jd.fit(LotkaVolterra(), made_up_series(0) if file is None else file)
+    print(f"{result}\n", flush=True)
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.6), width_ratios=(3, 2), layout="constrained")
+    jd.plot.fit(result, left)
+    profile = result.profile("alpha")
+    jd.plot.profile(profile, right)
+    save(figure, out, "fit")
+    wald, profiled = np.array(result.intervals["alpha"]), np.asarray(profile.interval)
+    shown = f"{wald[0]:.3f}-{wald[1]:.3f}, {profiled[0]:.3f}-{profiled[1]:.3f}"
+    agree = bool(np.all(np.abs(wald - profiled) < 0.1 * np.ptp(wald)))
+    claims = [
+        Claim("The Hessian and the profile give alpha one interval", "-", shown, "within 10% of its width", agree)
+    ]
+    if file is not None:
+        return claims
+    for name, truth in TRUTH.items():
+        value, error = float(result.estimates[name]), float(result.stderr[name])
+        low, high = result.interval(0.999)[name]
+        claims.append(
+            Claim(
+                f"{name} is found again",
+                f"{truth:g}",
+                f"{value:.4g} ± {error:.2g}",
+                "in the 99.9% interval",
+                bool(low < truth < high),
+            )
+        )
+    if quick:
+        return claims
+    claims += [_coverage(200), _calibrations.mortality_from_trait()]
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
+    claims += [_calibrations.gradient_from_range(left), _calibrations.switching_cost_from_trajectory(right)]
+    save(figure, out, "calibrations")
+    return claims
+
+
+def _coverage(replicates: int) -> Claim:
+    covered = []
+    with progress_bar("Replicates", replicates) as advance:
+        for seed in range(replicates):
+            intervals = jd.fit(LotkaVolterra(), made_up_series(seed), starts=4, progress=False).intervals
+            covered.append([intervals[name][0] < truth < intervals[name][1] for name, truth in TRUTH.items()])
+            advance(1)
+    shares = np.mean(covered, axis=0)
+    shown, holds = ", ".join(f"{share:.1%}" for share in shares), bool(np.all((shares >= 0.9) & (shares <= 0.99)))
+    return Claim(f"95% intervals cover the truth ({replicates} replicates)", "95%", shown, "90% to 99%", holds)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("file", nargs="?", type=Path)
+    parser.add_argument("--out")
+    path = parser.parse_known_args()[0].file
+    sys.argv = [word for word in sys.argv if path is None or Path(word) != path]
+    try:
+        run_script("fitting", __doc__, functools.partial(run, file=path))
+    except (ValueError, OSError, jd.SolverError) as failure:
+        sys.exit(f"Error: {failure}")
