@@ -26,7 +26,7 @@ NEUTRAL, MIDDLE_ESS, MIDDLE_BRANCHING, SPECIALIST_BRANCHING, SPECIALIST_ESS = ra
 
 
 def _cell(model: jd.EvolutionaryModel) -> dict[str, object]:
-    return {"outcome": crypsis.outcome(model, cycles=False)}  # a resident that cycled would be reported as failed
+    return {"outcome": crypsis.outcome(model)}
 
 
 def _axis(name: str, size: int) -> np.ndarray:

@@ -25,12 +25,12 @@ EXTINCT = define(
 UNSTABLE_RESIDENT = define(
     31,
     "unstable_resident",
-    "The resident's equilibrium is not stable, so the resident probably cycles; allow cycles, which are turned off.",
+    "The resident's equilibrium is not stable, so the resident probably cycles; pass cycles=True to follow it.",
 )
 NO_EQUILIBRIUM = define(
     32,
     "no_equilibrium",
-    "No resident equilibrium was found; allow cycles, which are turned off, or give initial() a better guess.",
+    "No resident equilibrium was found; pass cycles=True to follow the dynamics, or give initial() a better guess.",
 )
 
 KINDS = ("equilibrium", "cycle", "extinct", "unknown")

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..dynamics._parameters import admissible
 from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, first_failure
 from ..numerics._text import number
-from ..numerics._tracing import frozen, is_concrete
+from ..numerics._tracing import frozen, is_concrete, is_plain
 from ._model import EvolutionaryModel, Evolving, FitnessModel, as_bounds, trait_range, within_bounds
 
 T = TypeVar("T")
@@ -66,7 +66,7 @@ def with_cycles_if_needed(
         if not cycles:
             raise ValueError(f"{type(model).__name__} is forced, so its residents always cycle; allow cycles.")
         return core(model, *args, True)[0]
-    if not cycles or (is_concrete(frozen((model, args))) and is_concrete(jnp.logical_not(False))):
+    if not cycles or is_plain((model, args)):
         result, incomplete = core(model, *args, False)
         if not (cycles and incomplete):
             return result

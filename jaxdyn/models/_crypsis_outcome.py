@@ -6,6 +6,7 @@ from jaxtyping import Array, Int
 
 from ..evolution import EvolutionaryModel, SingularPoints, singular_points
 from ..numerics._labels import Label
+from ..numerics._tracing import is_plain
 
 OUTCOMES = (
     "neutral",
@@ -15,17 +16,22 @@ OUTCOMES = (
     "specialist_ess",
     "specialist_mixed",
     "other",
+    "cycles",
     "unresolved",
 )
 
 
-def outcome(model: EvolutionaryModel, *, n: int = 24, cycles: bool = True, throw: bool = True) -> Int[Array, ""]:
+def outcome(model: EvolutionaryModel, *, n: int = 24, cycles: bool | None = None, throw: bool = True) -> Int[Array, ""]:
     """The evolutionary outcome, as an index into `OUTCOMES`.
 
     "neutral": selection leads to traits at which no predator lives. "intermediate": one point attracts.
     "specialist": two do; with unequal habitats one may branch and the other not, which is "specialist_mixed".
-    "unresolved" stands for NaN: the solve failed. The options are those of `jd.singular_points`.
+    "cycles" and "unresolved" stand for NaN: some residents cycle and were not followed, or the solve failed otherwise.
+
+    A plain call follows residents that cycle. Under `jit` or `vmap`, and so in a sweep, that takes `cycles=True`,
+    because it is slow to compile and no resident cycles in the paper's ranges.
     """
+    cycles = is_plain(model) if cycles is None else cycles
     return _classify(singular_points(model, n=n, max_points=6, neutral_edges=False, cycles=cycles, throw=throw))
 
 
@@ -35,6 +41,7 @@ def _classify(points: SingularPoints) -> Int[Array, ""]:
     ess, branching = jnp.sum((kind == "css") | (kind == "boundary")), jnp.sum(kind == "branching")
     attractors, neutral = ess + branching, jnp.isfinite(points.neutral[0, 0])
     cases = {
+        "cycles": points.status == "unstable_resident",
         "unresolved": ~points.status.ok,
         "neutral": neutral & (attractors == 0),
         "other": neutral | jnp.any(kind == "degenerate") | (attractors == 0) | (attractors > 2),

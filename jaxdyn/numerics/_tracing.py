@@ -17,6 +17,16 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staging() -> bool:
+    """Whether operations are now being recorded for `jit` or a loop, and not run."""
+    return not is_concrete(jax.lax.add(0, 0))
+
+
+def is_plain(tree: Any) -> bool:
+    """Whether a computation on `tree` will give values that Python can read. It will under a bare `grad`."""
+    return not is_staging() and is_concrete(frozen(tree))
+
+
 def frozen(tree: T) -> T:
     """`tree` with no derivative flowing through it."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)

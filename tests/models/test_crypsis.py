@@ -197,7 +197,7 @@ def test_the_batched_outcome_is_ready_for_a_gpu():
 
 def test_a_swept_map_flags_the_cells_that_fail():
     def cell(model):
-        return {"outcome": crypsis.outcome(model, cycles=False)}
+        return {"outcome": crypsis.outcome(model)}
 
     result = jd.sweep(cell, NoChoice(), {"a_max": [0.05, 0.1, 5.0, -1.0]}, progress=False)
     assert [crypsis.OUTCOMES[i] for i in result.outcome.values[:2]] == ["neutral", "specialist_branching"]
