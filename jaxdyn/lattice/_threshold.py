@@ -1,5 +1,6 @@
 """The parameter value at which fixation becomes likely, from counts of runs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -53,9 +54,9 @@ class CriticalValue(eqx.Module):
 
 
 def threshold(
-    values: ArrayLike,
-    fixed: ArrayLike,
-    runs: ArrayLike,
+    values: ArrayLike | Sequence[float],
+    fixed: ArrayLike | Sequence[float],
+    runs: ArrayLike | Sequence[float],
     *,
     probability: float = 0.5,
     confidence: float = 0.95,
@@ -65,7 +66,7 @@ def threshold(
     """The critical value from counts already made, as by `jd.sweep`: `fixed` of `runs` at each of `values`.
 
     A logistic curve, rising or falling, is fitted to as many values around the crossing as it suits, and the interval
-    is that of its profile likelihood.
+    is that of its profile likelihood. Where the shares level off short of 0 or 1, so may the curve.
     If the share jumps from 0 to 1 between two values, it spans about that gap.
     """
     from scipy.stats import chi2
@@ -81,7 +82,7 @@ def threshold(
     else:
         near, crossing = transition(trend, sign, probability), np.sum(sign * trend < sign * probability)
         while True:
-            centres, deviance = _profile(x[near], k[near], n[near], sign, probability, x)
+            centres, deviance = _profile(x[near], k[near], n[near], sign, probability, _levels(trend, probability), x)
             before, after = crossing - near.start, near.stop - crossing
             if before + after <= 3 or chi2.sf(deviance.min(), before + after - 2) > _POOR_FIT:
                 break
@@ -120,8 +121,7 @@ def monotone_trend(k: _Vector, n: _Vector) -> tuple[_Vector, int]:
 
 def transition(trend: _Vector, sign: int, probability: float) -> slice:
     """The values from the last that is far to one side of `probability` to the first that is far to the other."""
-    odds = probability / (1 - probability)
-    low, high = trend <= (1 - trend) * odds / _FAR, trend >= (1 - trend) * odds * _FAR
+    low, high = _far(trend, probability)
     before, after = (low, high) if sign > 0 else (high, low)
     return slice(max(int(before.sum()) - 1, 0), min(len(trend) - int(after.sum()) + 1, len(trend)))
 
@@ -133,19 +133,35 @@ def _log_likelihood(p: Any, k: _Vector, n: _Vector) -> Any:
 
 
 def _profile(
-    x: _Vector, k: _Vector, n: _Vector, sign: int, probability: float, tried: _Vector
+    x: _Vector, k: _Vector, n: _Vector, sign: int, probability: float, levels: list[tuple[float, float]], tried: _Vector
 ) -> tuple[_Vector, _Vector]:
     """Crossings over the range that was `tried`, and for each the deviance of the best logistic curve through it."""
-    from scipy.special import expit, log_expit, logit
+    from scipy.special import expit, logit
 
     width = x[-1] - x[0]
     centres = np.union1d(np.linspace(x[0], x[-1], _GRID), np.linspace(tried[0], tried[-1], _GRID))
-    distance = sign * (x - centres[:, None]) / width
-    low, high = np.full((len(centres), 1), -12.0), np.full((len(centres), 1), 14.0)
-    for _ in range(40):  # the likelihood is concave in the slope, so bisect on its derivative, in the logarithm
-        middle = (low + high) / 2
-        score = np.sum((k - n * expit(logit(probability) + np.exp(middle) * distance)) * distance, -1, keepdims=True)
-        low, high = np.where(score >= 0, middle, low), np.where(score >= 0, high, middle)
-    odds = logit(probability) + np.exp(low) * distance
-    fitted = np.sum(k * log_expit(odds) + (n - k) * log_expit(-odds), axis=-1)
-    return centres, 2 * (_log_likelihood(k / n, k, n) - fitted)
+    distance, best = sign * (x - centres[:, None]) / width, np.full(len(centres), -np.inf)
+    for floor, ceiling in levels:
+        offset = logit((probability - floor) / (ceiling - floor))
+        log_slope, step, moves = np.zeros(len(centres)), 1.5, np.arange(-5, 10)
+        for _ in range(7):  # a grid of slopes, then ever finer ones around the best
+            trials = log_slope + step * moves[:, None]
+            shares = floor + (ceiling - floor) * expit(offset + np.exp(trials)[..., None] * distance)
+            fits = _log_likelihood(np.minimum(shares, 1), k, n)
+            log_slope, step, moves = np.choose(fits.argmax(0), trials), step / 2, np.arange(-1, 2)
+            best = np.maximum(best, fits.max(0))
+    return centres, 2 * (_log_likelihood(k / n, k, n) - best)
+
+
+def _levels(trend: _Vector, probability: float) -> list[tuple[float, float]]:
+    """The floors and ceilings to try. They are 0 and 1, unless several values on one side all stay far from that."""
+    low, high = _far(trend, probability)
+    steps = np.arange(12) / 12
+    floors = probability * steps if not low.any() and np.sum(trend < probability) > 3 else [0.0]
+    ceilings = 1 - (1 - probability) * steps if not high.any() and np.sum(trend > probability) > 3 else [1.0]
+    return [(floor, ceiling) for floor in floors for ceiling in ceilings]
+
+
+def _far(trend: _Vector, probability: float) -> tuple[Any, Any]:
+    odds = probability / (1 - probability)
+    return trend <= (1 - trend) * odds / _FAR, trend >= (1 - trend) * odds * _FAR

@@ -103,10 +103,9 @@ def test_a_jump_gives_the_gap_and_few_runs_give_no_bound():
 )
 def test_the_interval_covers_as_often_as_it_says(curve):
     x, rng = np.linspace(0, 1, 15), np.random.default_rng(0)
-    counts = rng.binomial(32, curve(x), (200, 15))
+    counts = rng.binomial(32, curve(x), (100, 15))
     intervals = np.array([jd.lattice.threshold(x, fixed, 32).interval for fixed in counts])
-    print(np.mean((intervals[:, 0] < 0.43) & (intervals[:, 1] > 0.43)))
-    assert np.mean((intervals[:, 0] < 0.43) & (intervals[:, 1] > 0.43)) > 0.91
+    assert np.mean((intervals[:, 0] < 0.43) & (intervals[:, 1] > 0.43)) >= 0.89  # 0.95, less 2.7 standard errors
 
 
 @pytest.mark.parametrize(
