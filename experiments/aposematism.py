@@ -107,10 +107,11 @@ def from_rarity(out: Path, quick: bool) -> list[Claim]:
 def _no_increase(out: Path, quick: bool) -> list[Claim]:
     """The other rows of Table 3."""
     claims, unwary = [], np.zeros(13)
-    for name, parameters in (("no wariness", {"dc_pool": unwary}), ("pred_gen 5", {"pred_gen": 5})):
-        setting = _setting(name, quick, **parameters)
+    for setting in (_setting("no wariness", quick, dc_pool=unwary), _setting("pred_gen 5", quick, pred_gen=5)):
         peak = setting.totals((0.04, 0.99), _stores(out, quick)).max() / (400 * setting.size**2)
-        claims.append(Claim(f"Table 3: {name}", "no increase", f"at most {peak:.3%}", "below 2%", bool(peak < 0.02)))
+        claims.append(
+            Claim(f"Table 3: {setting.name}", "no increase", f"at most {peak:.3%}", "below 2%", bool(peak < 0.02))
+        )
     setting = _setting("one habitat, no wariness", quick, 1, replicates=200, n_mig=0, dc_pool=unwary)
     found = setting.critical_rate(0.01, 3 if quick else 8, _stores(out, quick))
     fixed, runs = int(found.fixed.sum()), int(found.runs.sum())

@@ -37,7 +37,7 @@ def run() -> list[Row]:
         keys = jax.random.split(jax.random.key(0), BATCH)
         return jax.vmap(lambda key: jd.lattice.run(MODEL, start, GENERATIONS, key, progress=False).observed)(keys)
 
-    others = [(f"{BATCH} runs under vmap", BATCH, timed(batch, repeats=1), peak_megabytes())]
+    others = [(f"{BATCH} runs under vmap", float(BATCH), timed(batch, repeats=1), peak_megabytes())]
     for side, runs in SIZES.items():
         timing = timed(_runs(np.full((side, side), 200), runs), repeats=1)
         others.append((f"{side}x{side}", runs * side**2 / start.size, timing, peak_megabytes()))

@@ -128,7 +128,7 @@ def fixation_probability(
         else:
             found = [outcomes(keys[batch]) for batch in range(batches)]
             columns = [(np if is_concrete(column) else jnp).stack(column) for column in zip(*found, strict=True)]
-    result = _summary(*columns, replicates, confidence)
+    result = _summary(tuple(columns), replicates, confidence)
     report(result.status, throw)
     return result
 
@@ -201,8 +201,8 @@ def _verdicts(model: Model, last: Checkpoint, event: Event | None) -> FixationTi
 
 
 @eqx.filter_jit
-def _summary(times: Array, fixed: Array, lost: Array, codes: Array, replicates: int, confidence: float) -> Fixation:
-    times, fixed, lost, codes = (column.ravel()[:replicates] for column in (times, fixed, lost, codes))
+def _summary(columns: tuple[Any, ...], replicates: int, confidence: float) -> Fixation:
+    times, fixed, lost, codes = (column.ravel()[:replicates] for column in columns)
     times, fixed, status = jnp.where(fixed | (codes != 0), times, jnp.inf), jnp.sum(fixed), Status(jnp.max(codes))
     interval = jnp.asarray(exact_interval(np.arange(replicates + 1), replicates, confidence))[fixed]
     numbers = (fixed.astype(float) / replicates, interval, fixed.astype(float), jnp.sum(lost, dtype=float))

@@ -133,7 +133,7 @@ def _all_at_once(
 ) -> tuple[Checkpoint, PyTree, PyTree]:
     """The run as one program, for use inside `jit`."""
     length = max(1, min(every or generations, generations))
-    counts = np.diff([*range(0, generations, length), generations]).astype(np.int32)
+    counts = jnp.asarray(np.diff([*range(0, generations, length), generations]), jnp.int32)
 
     def leg(now: Checkpoint, count: Array) -> tuple[Checkpoint, PyTree]:
         now, record = _leg(model, now, key, count, length, observe)

@@ -1,5 +1,6 @@
 """The torus: neighbours and movement. A field is an array whose last two axes are rows and columns."""
 
+import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -33,8 +34,8 @@ def arrivals(
     """What each habitat receives when every habitat sends `groups[k]` to its neighbour at offset k."""
     if jnp.ndim(groups) < 3 or len(groups) != len(neighbourhood):
         raise ValueError(f"groups must have shape ({len(neighbourhood)}, rows, columns), not {jnp.shape(groups)}.")
-    first, *others = (shift(group, offset) for group, offset in zip(groups, neighbourhood, strict=True))
-    return sum(others, first)
+    moved = (shift(group, offset) for group, offset in zip(groups, neighbourhood, strict=True))
+    return functools.reduce(jnp.add, moved)
 
 
 def migrate(
@@ -62,7 +63,7 @@ def shuffle(key: PRNGKeyArray, fields: T) -> T:
 def clump(shape: int | Sequence[int], side: int, value: ArrayLike = 1) -> Shaped[Array, "rows columns"]:
     """An empty lattice, with `value` in a central block of `side` by `side` habitats."""
     sizes: Any = tuple(shape) if isinstance(shape, Sequence) else (shape, shape)
-    if len(sizes) != 2 or not all(isinstance(size, numbers.Integral) and size >= 1 for size in sizes):
+    if len(sizes) != 2 or not all(isinstance(size, numbers.Integral) and int(size) >= 1 for size in sizes):
         raise ValueError(f"shape must be a positive whole number or a pair of them, not {shape!r}.")
     if not isinstance(side, numbers.Integral) or not 0 <= side <= min(sizes):
         raise ValueError(f"The side of the clump must be a whole number from 0 to {min(sizes)}, not {side!r}.")

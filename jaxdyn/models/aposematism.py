@@ -101,14 +101,15 @@ class Aposematism(lattice.Model):
             raise ValueError("Aposematism: start must be a 2-D array with the aposematic count of each habitat.")
         n_a, none = _int(jnp.where(is_count(start, self.N), _int(start), -1)), jnp.zeros(start.shape, jnp.int32)
         for_predators, for_ages = jax.random.split(key)
-        ages = _int(streams(for_ages, start.size).bits() % self.pred_gen.astype(jnp.uint32)).reshape(start.shape)
+        ages = _int(streams(for_ages, start.size).bits() % jnp.uint32(self.pred_gen)).reshape(start.shape)
         predators = eqx.tree_at(lambda p: p.age, self.new_predators(for_predators, start.shape), ages)
         return State(n_a, none, none, none, predators)
 
     def step(self, generation: Int32[Array, ""], state: State, key: PRNGKeyArray) -> State:
         keys, shape, N = jax.random.split(key, 7), state.n_a.shape, _int(self.N)
 
-        mutants = jnp.floor(self._mutants(state.n_a) + streams(keys[0], 1).bits()[0].astype(float) * 2.0**-32)
+        expected, u = self._mutants(state.n_a), streams(keys[0], 1).bits()[0].astype(float) * 2.0**-32
+        mutants = jnp.where(expected > 0, jnp.floor(expected + u), 0)  # in 32-bit, u can round up to 1
         n_a = jnp.minimum(state.n_a + lattice.scatter(keys[1], mutants, shape), N)
 
         season = self.season(n_a, state.predators, keys[2])

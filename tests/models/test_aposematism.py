@@ -62,7 +62,6 @@ def test_a_clump_under_shared_foraging_is_within_three_percent_of_the_sequential
     p = FIG_6 | {"predators": "shared", "alpha_a": 0.55}
     ours = np.asarray(histories(Aposematism(**p), CLUMP, 30, 2000)).sum((2, 3)).mean(1)
     theirs = literal.run(np.random.default_rng(0), 500, CLUMP, 30, **p).sum((2, 3)).mean(1)
-    print(ours / theirs)
     np.testing.assert_allclose(ours, theirs, rtol=0.03)
 
 
@@ -141,7 +140,9 @@ def test_batched_runs_are_ready_for_a_gpu(predators):
     def run(alpha_a, key):
         return small_run(Aposematism(alpha_a=alpha_a, predators=predators), key=key)
 
-    assert_ready_for_gpu(jax.vmap(run), jnp.array([0.1, 0.2]), jax.random.split(KEY))
+    grid = jax.vmap(jax.vmap(run, in_axes=(None, 0)), in_axes=(0, None))
+    with jax.enable_x64(predators != "shuffled"):
+        assert_ready_for_gpu(grid, jnp.array([0.1, 0.2]), jax.random.split(KEY, 3))
 
 
 @pytest.mark.slow
