@@ -87,7 +87,7 @@ def _batch(
     size = next(x.shape[dim] for x, dim in zip(args, dims, strict=True) if dim is not None)
     needed, *operands = (x if dim is None else jnp.moveaxis(x, dim, 0) for x, dim in zip(args, dims, strict=True))
     if dims[0] is None:
-        needed = jnp.broadcast_to(needed, (size, *needed.shape))
+        needed = jnp.broadcast_to(needed, (size, *jnp.shape(needed)))
     axes = tuple((dim is not None, *has) for dim, has in zip(dims[1:], axes, strict=True))
     out = _primitive.bind(needed, *operands, axes=axes, **params)
     return out, [0] * len(out)
