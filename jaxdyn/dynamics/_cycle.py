@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, PyTree
 from ..numerics._linear import balanced
 from ..numerics._newton import newton
 from ..numerics._positive import Settled
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._selective import smoothly_where_needed
 from ..numerics._stability import decays, log_spectral_radius
 from ..numerics._status import (
@@ -102,7 +103,7 @@ def cycle(model: Model, y0: Any, *, period: float | None = None, n: int = 201, t
     return result
 
 
-@eqx.filter_jit
+@brisk_jit
 def _solve(system: System, guess: Array | None, n: int) -> Cycle:
     model, fixed = system.model, frozen(system)
     if guess is None:

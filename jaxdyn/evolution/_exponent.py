@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..dynamics._lap import base_period, is_autonomous_flow
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._selective import smoothly_where_needed
 from ..numerics._status import OK, Status, define, first_failure, mask, report
 from ..numerics._text import table
@@ -70,7 +71,7 @@ def invasion_exponent(
     return InvasionExponent(*((value[0], stderr[0]) if is_single(model, mutant) else (value, stderr)), status)
 
 
-@eqx.filter_jit
+@brisk_jit
 def _solve(
     model: EvolutionaryModel, mutants: Array, traits: Array, y0: Array | None, duration: Array, blocks: int
 ) -> tuple[Array, Array, Status]:

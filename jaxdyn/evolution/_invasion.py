@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import OK, Status, first_failure, mask, report
 from ._calling import check_model, input_failure, is_single, naming
 from ._growth_rate import NON_FINITE_FITNESS, NON_FINITE_GRADIENT, fitness, gradient
@@ -51,7 +51,7 @@ def _failure(model: Evolving, mutants: Array, resident_code: Array, broken: Arra
     return first_failure((resident_code != OK, resident_code), (bad != OK, bad), (jnp.any(broken), code))
 
 
-@eqx.filter_jit
+@brisk_jit
 def _fitness(model: Evolving, mutants: Array, among: Resident, must_live: bool) -> tuple[Array, Status]:
     on = among._attractor
     values = fitness(model, mutants, among.community.traits, on)
@@ -59,7 +59,7 @@ def _fitness(model: Evolving, mutants: Array, among: Resident, must_live: bool) 
     return mask(values, code == OK), Status(code)
 
 
-@eqx.filter_jit
+@brisk_jit
 def _gradient(model: Evolving, among: Resident) -> tuple[Array, Status]:
     on, traits = among._attractor, among.community.traits
     values = gradient(model, traits, traits, on)

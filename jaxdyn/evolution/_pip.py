@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._labels import label
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import OK, Status, first_failure, mask, report
 from ..numerics._text import number, table
 from ..numerics._tracing import frozen, is_concrete, tolerance
@@ -64,7 +65,7 @@ def pip(model: Evolving, n: int = 201, *, bounds: Any = None, cycles: bool = Tru
     return result
 
 
-@eqx.filter_jit
+@brisk_jit
 def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) -> tuple[Pip, Bool[Array, ""]]:
     traits = jnp.clip(jnp.linspace(lower, upper, n), frozen(lower), frozen(upper))
     traits = frozen(traits) + jnp.linspace(lower - frozen(lower), upper - frozen(upper), n)

@@ -24,7 +24,7 @@ from ._model import Evolving
 
 IDLE, CROSSING, TOUCHING, AT_BOUND, NEUTRAL_FROM, NEUTRAL_TO = range(6)
 
-_CHUNK = 256
+_CHUNK = 128
 _MAX_PASSES = 90
 
 
@@ -76,7 +76,9 @@ def scan(model: Evolving, lower: Array, upper: Array, n: int, *, cycles: bool, e
         noise = flatness(typical) + state.attractor.cycling * tolerance(1e-9) * typical
         # At an end, a gradient in proportion to the distance from the bound vanishes on the bound.
         ratio = 3 * jnp.exp(grid[0] - grid[1])
-        noise = noise.at[0].max(ratio * jnp.nan_to_num(jnp.abs(g[1]))).at[-1].max(ratio * jnp.nan_to_num(jnp.abs(g[-2])))
+        noise = (
+            noise.at[0].max(ratio * jnp.nan_to_num(jnp.abs(g[1]))).at[-1].max(ratio * jnp.nan_to_num(jnp.abs(g[-2])))
+        )
         job, other, failure = _assign(g, code, (code == OK) & (jnp.abs(g) <= noise), grid, n)
         ends = jnp.where(job == CROSSING, g, -1.0), jnp.where(job == CROSSING, g[other], 1.0)
         working = (job == CROSSING) | (edges & (job >= NEUTRAL_FROM) & (other != jnp.arange(size)))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._implicit import implicit_root
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._selective import smoothly_where_needed, where_needed
 from ..numerics._status import OK, Status, define, first_failure, mask, report
 from ..numerics._text import number, table
@@ -148,7 +149,7 @@ def _where(result: SingularPoints) -> str:
     return f"For traits from {number(spans[0, 0], 4)} to {number(spans[-1, 1], 4)}" if len(spans) else ""
 
 
-@eqx.filter_jit
+@brisk_jit
 def _solve(
     model: Evolving, lower: Array, upper: Array, n: int, slots: int, edges: bool, cycles: bool
 ) -> tuple[SingularPoints, Bool[Array, ""]]:

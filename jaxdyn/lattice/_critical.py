@@ -8,9 +8,8 @@ from jaxtyping import PRNGKeyArray
 
 from ..dynamics._parameters import check_names, parameter_values
 from ..numerics._progress import progress_bar
-from ..numerics._tracing import as_floats, is_concrete
+from ..numerics._tracing import as_floats, is_concrete, is_staging
 from ._checkpoint import checked, whole_number
-from ._compile import is_staging
 from ._fixation import Event, fixation_probability, fraction
 from ._model import Model
 from ._threshold import CriticalValue, monotone_trend, pooled, threshold, transition

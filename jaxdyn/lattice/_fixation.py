@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from ..numerics._progress import progress_bar
+from ..numerics._quick_jit import wide_jit
 from ..numerics._status import Status, mask, report
 from ..numerics._text import number, table
-from ..numerics._tracing import is_concrete
+from ..numerics._tracing import is_concrete, is_staging
 from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, whole_number
-from ._compile import UPDATES_PER_LEG, is_staging, wide_jit
 from ._model import Model
+from ._run import UPDATES_PER_LEG
 
 Event = Callable[[Any, PyTree], Bool[ArrayLike, ""]]
 

@@ -10,16 +10,18 @@ import numpy as np
 from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 
 from ..numerics._progress import progress_bar
+from ..numerics._quick_jit import wide_jit
 from ..numerics._status import Status, mask
 from ..numerics._text import table
-from ..numerics._tracing import is_concrete
+from ..numerics._tracing import is_concrete, is_staging
 from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, voided, whole_number
-from ._compile import UPDATES_PER_LEG, is_staging, wide_jit
 from ._model import Model
 
 Observer = Callable[[Any, PyTree], PyTree]
 
 _LONGEST_LEG = 128  # generations between returns to Python, and the length of the buffer that they fill
+
+UPDATES_PER_LEG = 2**21  # habitats times generations between returns to Python, where progress shows and Ctrl-C works
 
 
 class Run(eqx.Module):

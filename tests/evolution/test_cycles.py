@@ -158,7 +158,7 @@ def test_the_long_run_exponent_in_chaos():
 
 
 def test_the_long_run_exponent_agrees_on_a_cycle():
-    result = jd.invasion_exponent(Predator(), 0.7, 1.0, duration=4000)
+    result = jd.invasion_exponent(Predator(), 0.7, 1.0, duration=40_000)
     assert abs(result.value - jd.invasion_fitness(Predator(), 0.7, 1.0)) < 3 * result.stderr < 3e-3
 
 
