@@ -84,7 +84,9 @@ def _claims(examples: list[str], maps: dict[tuple[str, str], list[xr.DataArray]]
     low, high = _branches(by_d[:, :, 0]), _branches(by_d[:, :, -1])
     others = np.mean((every < NEUTRAL) | (every > SPECIALIST_ESS))
     return [
-        Claim("Fig. 2 shows four outcomes", "4", str(len(set(examples))), "each as labelled", examples == list(EXAMPLES)),
+        Claim(
+            "Fig. 2 shows four outcomes", "4", str(len(set(examples))), "each as labelled", examples == list(EXAMPLES)
+        ),
         Claim(
             "There are no other outcomes",
             "none",
@@ -92,7 +94,13 @@ def _claims(examples: list[str], maps: dict[tuple[str, str], list[xr.DataArray]]
             "none but neutral",
             bool(others == 0),
         ),
-        Claim("Predation leads from ESS by branching to specialists", "yes", f"in order in {ordered:.0%} of rows", "over 90%", ordered > 0.9),
+        Claim(
+            "Predation leads from ESS by branching to specialists",
+            "yes",
+            f"in order in {ordered:.0%} of rows",
+            "over 90%",
+            ordered > 0.9,
+        ),
         Claim("A weak trade-off gives an intermediate ESS", "yes", f"{weak:.0%} of cells at x = 3", "some", weak > 0),
         Claim(
             "A strong trade-off gives a specialist ESS",
@@ -109,7 +117,13 @@ def _claims(examples: list[str], maps: dict[tuple[str, str], list[xr.DataArray]]
             "fewest with no choice",
             bool(specialists.argmin() == 0),
         ),
-        Claim("Low dispersal favours branching", "slightly", f"{low:.0%} at D = 0.02, {high:.0%} at 1", "falls", low > high),
+        Claim(
+            "Low dispersal favours branching",
+            "slightly",
+            f"{low:.0%} at D = 0.02, {high:.0%} at 1",
+            "falls",
+            low > high,
+        ),
     ]
 
 

@@ -70,7 +70,9 @@ def run(out: Path, quick: bool) -> list[Claim]:
     solved = (right["status"] == 0) & (naive["status"] == 0)
     differ = solved & ((right["kind"] != naive["kind"]) | (abs(naive["trait"] / right["trait"] - 1) > 0.01))
     computed = f"{int(differ.sum())} of {int(solved.sum())} solved cells differ"
-    return [Claim("Residents may be taken at equilibrium", "assumed", computed, "same kind, trait to 1%", not differ.any())]
+    return [
+        Claim("Residents may be taken at equilibrium", "assumed", computed, "same kind, trait to 1%", not differ.any())
+    ]
 
 
 if __name__ == "__main__":

@@ -20,7 +20,9 @@ from ._harness import Row, peak_megabytes, print_rows, timed
 
 def _compare(task: str, baseline: str, ours: Callable[..., Array], theirs: Callable[..., Array], *args: Any) -> Row:
     mine, other = (timed(lambda f=jax.jit(f): f(*args)) for f in (ours, theirs))  # noqa: B008
-    accuracy = f"differ by {np.max(np.abs(mine.value - other.value)):.0e}; baseline compiles in {other.compile_seconds:.1f} s"
+    accuracy = (
+        f"differ by {np.max(np.abs(mine.value - other.value)):.0e}; baseline compiles in {other.compile_seconds:.1f} s"
+    )
     return Row(task, baseline, mine.seconds, other.seconds, accuracy, mine.compile_seconds, peak_megabytes())
 
 
@@ -52,7 +54,9 @@ def _lap(k: Array) -> Array:
 def _lap_by_diffrax(k: Array) -> Array:
     term = diffrax.ODETerm(lambda _, y, k: 13 * _predation(y, k))
     options: dict[str, Any] = {"stepsize_controller": diffrax.PIDController(1e-11, 1e-11), "throw": False}
-    run = diffrax.diffeqsolve(term, diffrax.Dopri8(), 0, 1, 0.01, jnp.ones(2), k, adjoint=diffrax.ForwardMode(), **options)
+    run = diffrax.diffeqsolve(
+        term, diffrax.Dopri8(), 0, 1, 0.01, jnp.ones(2), k, adjoint=diffrax.ForwardMode(), **options
+    )
     return jnp.asarray(run.ys)[0]
 
 

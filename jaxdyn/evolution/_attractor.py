@@ -106,7 +106,7 @@ def find(model: Evolving, traits: Float[Array, "morph *trait"], seed: Attractor,
 
     found, unresolved = seed, jnp.array(True)
     if model.period is None and not (follow and seed.may_cycle):
-        damping = jnp.where(warm & (not follow), 1e-3, 0.3)
+        damping = jnp.where(warm & (not follow), 1e-4, 0.3 if follow else 0.1)
         end = settle(lambda y: system(0.0, y), start, typical, discrete=model.discrete, damping=damping)
         code = first_failure(
             (~end.finite, NON_FINITE), (~end.converged, NO_EQUILIBRIUM), (~end.stable, UNSTABLE_RESIDENT)

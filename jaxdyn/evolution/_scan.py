@@ -24,7 +24,7 @@ from ._model import Evolving
 
 IDLE, CROSSING, TOUCHING, AT_BOUND, NEUTRAL_FROM, NEUTRAL_TO = range(6)
 
-_CHUNK = 128
+_CHUNK = 256
 _MAX_PASSES = 90
 
 
@@ -100,7 +100,7 @@ def scan(model: Evolving, lower: Array, upper: Array, n: int, *, cycles: bool, e
     def one_pass(carry: tuple[Scan, Bracket, Array, Array]) -> tuple[Scan, Bracket, Array, Array]:
         state, bracket, working, count = carry
         position = jnp.where(working & (count > 0), bracket.proposal(), state.position)
-        new = jax.vmap(lambda needed, x, seed: where_needed(needed, _probe, model, x, seed, chunk=_CHUNK))(
+        new = jax.vmap(lambda needed, x, seed: where_needed(needed, _probe, model, x, seed, chunk=_CHUNK, hot=True))(
             working, trait_at(position, lower, upper), state.attractor
         )
         old = state.gradient, state.attractor, state.code

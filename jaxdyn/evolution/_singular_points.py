@@ -207,7 +207,7 @@ def _packed(marked: Bool[Array, " node"], slots: int) -> tuple[Int[Array, " slot
 
 
 def _gaps(codes: Int[Array, " node"], traits: Float[Array, " node"]) -> tuple[Array, Array]:
-    slots = 32
+    slots = 14
     starts, real, _ = _packed((codes != OK) & (codes != jnp.append(OK, codes[:-1])), slots)
     stops, _, _ = _packed((codes != OK) & (codes != jnp.append(codes[1:], OK)), slots)
     return jnp.stack([traits[starts], traits[stops]], axis=1), jnp.where(real, codes[starts], OK)

@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..dynamics._parameters import admissible
 from ..numerics._implicit import implicit_root
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import OK, SolverError, Status, define, first_failure, mask, report
 from ..numerics._text import number, table
 from ..numerics._tracing import frozen, is_concrete, tolerance
-from ._compiling import brisk_jit
 from ._coordinates import Bounds, Coordinates, Free, M, Starts, check_bounds, listed_starts, starting_points
 from ._minimise import (
     BAD_START,

@@ -16,9 +16,9 @@ from ..dynamics._model import Model
 from ..dynamics._parameters import admissible
 from ..numerics._implicit import implicit_root
 from ..numerics._march import STEP_BUDGET, STIFF
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import INVALID_PARAMETERS, OK, SolverError, Status, first_failure, mask, report
 from ..numerics._tracing import frozen, is_concrete
-from ._compiling import brisk_jit
 from ._coordinates import (
     Bounds,
     Coordinates,

@@ -14,10 +14,10 @@ from ..dynamics._parameters import admissible
 from ..dynamics._simulate import _check_forcing, _Policy, _policy, _problem
 from ..numerics._integrate import integrate
 from ..numerics._march import march
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define, first_failure, mask, report
 from ..numerics._steppers import Field, Scalar, Step, Stepper, Vector
 from ..numerics._tracing import frozen, tolerance
-from ._compiling import brisk_jit
 from ._initial import stacked, stated_systems
 from ._noise import Sigma, Spread, negative_log_likelihood
 from ._observations import Columns, Noise, Observations, Observe, as_datasets, observations

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..dynamics._simulate import _MAX_STEPS, _checked_times
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import Status, report
-from ._compiling import brisk_jit
 from ._likelihood import expectations
 from ._search import Problem
 from ._uncertainty import Uncertainty

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import CODES, OK, SolverError, Status
 from ..numerics._text import number, suggest, table
 from ..numerics._tracing import is_concrete
-from ._compiling import brisk_jit
 from ._coordinates import Coordinates
 from ._minimise import BAD_START
 from ._prediction import prediction, quantile

@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from ..dynamics._model import Model
 from ..dynamics._simulate import _Policy
 from ..numerics._progress import progress_bar
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import OK, first_failure
 from ..numerics._tracing import is_concrete, select, tolerance
-from ._compiling import brisk_jit
 from ._coordinates import Coordinates, Free
 from ._likelihood import IMPOSSIBLE_DATA, expectations
 from ._minimise import BAD_START, OUT_OF_STEPS, Local, Policy, Search, minimise

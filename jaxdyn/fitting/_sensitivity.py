@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import OK, Status, define, first_failure, listening, mask, report
 from ..numerics._text import number, table
 from ..numerics._tracing import as_floats, is_concrete
-from ._compiling import brisk_jit
 from ._coordinates import Free, M
 
 NO_DERIVATIVE = define(

@@ -18,12 +18,12 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
 _LONGEST_WRITTEN_OUT = 16
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     "abs add add_any and atan2 ceil clamp convert_element_type copy cos div eq erf exp expm1 floor ge gt integer_pow "
     "is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sqrt square "
     "stop_gradient sub tan tanh xor".split()
 )
-_REDUCTIONS = {
+REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
     "reduce_min": lax.min,
@@ -60,28 +60,38 @@ def evaluate(closed: Any, inputs: Sequence[Value], lanes: int) -> list[Value]:
         )
 
     for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _apply(eqn, [read(var) for var in eqn.invars], lanes), strict=True))
+        known.update(zip(eqn.outvars, apply(eqn, [read(var) for var in eqn.invars], lanes), strict=True))
     return [read(var) for var in jaxpr.outvars]
 
 
-def _apply(eqn: JaxprEqn, inputs: list[Value], lanes: int) -> list[Value]:
+def inlined(eqn: JaxprEqn, inputs: list[Any]) -> tuple[Any, list[Any]] | None:
+    """The jaxpr that a call or a tiny matrix product stands for, and its inputs."""
     name, params = eqn.primitive.name, eqn.params
     if name in ("jit", "custom_jvp_call"):
-        return evaluate(params.get("jaxpr") or params["call_jaxpr"], inputs, lanes)
-    if not any(value.varies for value in inputs):
-        return [Value(out, False) for out in _as_function(eqn)(*(value.array for value in inputs))]
+        return params.get("jaxpr") or params["call_jaxpr"], inputs
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]
         first = lengths.matvec + lengths.vecmat
-        return evaluate(params["jaxprs"].solve, inputs[first : first + lengths.solve] + inputs[sum(lengths) :], lanes)
+        return params["jaxprs"].solve, inputs[first : first + lengths.solve] + inputs[sum(lengths) :]
+    avals: list[Any] = [var.aval for var in eqn.invars]
+    if name == "dot_general" and max(math.prod(aval.shape) for aval in avals) <= _LONGEST_WRITTEN_OUT**2:
+        return jax.make_jaxpr(functools.partial(_dot, *params["dimension_numbers"], eqn.outvars[0].aval))(
+            *avals
+        ), inputs
+    return None
+
+
+def apply(eqn: JaxprEqn, inputs: list[Value], lanes: int) -> list[Value]:
+    """One operation, in every lane."""
+    name, params = eqn.primitive.name, eqn.params
+    if not any(value.varies for value in inputs):
+        return [Value(out, False) for out in _as_function(eqn)(*(value.array for value in inputs))]
+    if (inner := inlined(eqn, inputs)) is not None:
+        return evaluate(*inner, lanes)
     if name == "while":
         return _while(params, inputs, lanes)
-    if name == "scan" and params.get("num_consts", -1) + params.get("num_carry", 0) == len(inputs):
-        if len(eqn.outvars) == params["num_carry"]:
-            return _repeat(params, inputs, lanes)
-    if name == "dot_general" and max(math.prod(var.aval.shape) for var in eqn.invars) <= _LONGEST_WRITTEN_OUT**2:  # pyright: ignore
-        product = functools.partial(_dot, *params["dimension_numbers"], eqn.outvars[0].aval)
-        return evaluate(jax.make_jaxpr(product)(*(var.aval for var in eqn.invars)), inputs, lanes)
+    if name == "scan" and params.get("num_carry") == len(eqn.outvars) == len(inputs) - params.get("num_consts", 0):
+        return _repeat(params, inputs, lanes)
     if (out := _on_arrays(eqn, inputs, lanes)) is not None:
         return [Value(out, True)]
     mapped = jax.vmap(_as_function(eqn), [-1 if value.varies else None for value in inputs], -1)
@@ -108,7 +118,7 @@ def _on_arrays(eqn: JaxprEqn, inputs: list[Value], lanes: int) -> Array | None:
     if len(eqn.outvars) != 1 or jax.dtypes.issubdtype(eqn.outvars[0].aval.dtype, jax.dtypes.extended):  # pyright: ignore
         return None
     shape = (*eqn.outvars[0].aval.shape, lanes)  # pyright: ignore[reportAttributeAccessIssue]
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return eqn.primitive.bind(*(jnp.broadcast_to(value.spread(lanes), shape) for value in inputs), **params)
     if name == "concatenate":
         return lax.concatenate([value.spread(lanes) for value in inputs], params["dimension"])
@@ -122,9 +132,9 @@ def _on_arrays(eqn: JaxprEqn, inputs: list[Value], lanes: int) -> Array | None:
         return lax.reshape(x, shape)
     if name == "transpose":
         return lax.transpose(x, (*params["permutation"], x.ndim - 1))
-    if name in _REDUCTIONS and all(0 < x.shape[axis] <= _LONGEST_WRITTEN_OUT for axis in params["axes"]):
+    if name in REDUCTIONS and all(0 < x.shape[axis] <= _LONGEST_WRITTEN_OUT for axis in params["axes"]):
         for axis in sorted(params["axes"], reverse=True):
-            x = functools.reduce(_REDUCTIONS[name], (lax.index_in_dim(x, i, axis, False) for i in range(x.shape[axis])))
+            x = functools.reduce(REDUCTIONS[name], (lax.index_in_dim(x, i, axis, False) for i in range(x.shape[axis])))
         return x
     return None
 

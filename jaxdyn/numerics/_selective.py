@@ -19,29 +19,37 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike, Bool
 
-from ._lanes import Value, evaluate
+from . import _lanes, _scalars
+from ._lanes import Value
 from ._tracing import frozen
 
 T = TypeVar("T")
+
+_LARGE_BATCH = 500
 
 _primitive = Primitive("where_needed")
 _primitive.multiple_results = True
 
 
-def where_needed(needed: Bool[ArrayLike, ""], fn: Callable[..., T], *args: Any, chunk: int) -> T:
-    """`fn(*args)` if `needed`, else zeros. No derivative flows through it. `chunk` is the batch size on a CPU."""
+def where_needed(needed: Bool[ArrayLike, ""], fn: Callable[..., T], *args: Any, chunk: int, hot: bool = False) -> T:
+    """`fn(*args)` if `needed`, else zeros. No derivative flows through it.
+
+    `chunk` is the batch size on a CPU. A large batch of `hot` work is worth a longer compilation.
+    """
     arrays, static = eqx.partition(args, eqx.is_array)
     traced, shapes = jax.make_jaxpr(lambda a: fn(*eqx.combine(a, static)), return_shape=True)(arrays)
     inner = traced.jaxpr  # what `fn` closes over may be batched too, so it becomes an operand
     lifted = jax.make_jaxpr(lambda consts, leaves: jax.core.eval_jaxpr(inner, consts, *leaves))
     operands = frozen(([jnp.asarray(const) for const in traced.consts], jax.tree.leaves(arrays)))
     flat = jax.tree.leaves(operands)
-    out = _primitive.bind(jnp.asarray(needed), *flat, jaxpr=lifted(*operands), axes=((),) * len(flat), chunk=chunk)
+    out = _primitive.bind(
+        jnp.asarray(needed), *flat, jaxpr=lifted(*operands), axes=((),) * len(flat), chunk=chunk, hot=hot
+    )
     return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
 
 def _run(
-    needed: Array, *operands: Array, jaxpr: ClosedJaxpr, axes: tuple[tuple[bool, ...], ...], chunk: int
+    needed: Array, *operands: Array, jaxpr: ClosedJaxpr, axes: tuple[tuple[bool, ...], ...], chunk: int, hot: bool
 ) -> list[Array]:
     """`axes[i]` says which of the batch axes of `needed` lead the shape of operand i."""
     fn, lanes = jaxpr_as_fun(jaxpr), needed.size
@@ -53,12 +61,14 @@ def _run(
         single = [x.reshape(x.shape[sum(has) :]) for x, has in zip(operands, axes, strict=True)]
         out = jax.lax.cond(needed.reshape(()), lambda: [jnp.asarray(y)[None] for y in fn(*single)], lambda: empty)
     else:
-        count = jnp.sum(needed, dtype=jnp.int32)
-        queue = jnp.nonzero(needed.ravel(), size=lanes)[0].astype(jnp.int32)
+        evaluate = _scalars.evaluate if hot and lanes >= _LARGE_BATCH else _lanes.evaluate
+        rank = jnp.cumsum(needed.ravel(), dtype=jnp.int32)
+        count = rank[-1]
 
         def next_chunk(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             done, out = carry
-            lane = queue[jnp.minimum(done + jnp.arange(chunk, dtype=jnp.int32), count - 1)]  # the last fills the chunk
+            wanted = jnp.minimum(done + jnp.arange(1, chunk + 1, dtype=jnp.int32), count)  # the last fills the chunk
+            lane = jnp.searchsorted(rank, wanted)
             index = jnp.unravel_index(lane, needed.shape)
             taken = [
                 Value(jnp.moveaxis(x[tuple(itertools.compress(index, has))], 0, -1), True)

@@ -22,7 +22,7 @@ from ._fingerprint import fingerprint, largest_array, surroundings
 from ._outputs import Output, collect
 
 _KERNELS_KEPT = 8
-_CPU_LANES, _CPU_ENTRIES = 64, 2**16  # the entries of the largest array, over all lanes: it should stay in cache
+_CPU_LANES, _CPU_ENTRIES = 128, 2**16  # the entries of the largest array, over all lanes: it should stay in cache
 _ACCELERATOR_LANES, _ACCELERATOR_ENTRIES = 2**16, 2**24
 _CALL_CELLS, _CALL_BYTES = 2**13, 2**20
 

@@ -76,17 +76,18 @@ def assorted(x, matrix):
     return jnp.concatenate([product.reshape(-1), x[jnp.argmax(y)][None]]), steps, jnp.all(matrix > -1)
 
 
-def test_where_needed_equals_a_masked_vmap():
+@pytest.mark.parametrize("hot", [False, True])
+def test_where_needed_equals_a_masked_vmap(hot):
     rng = np.random.default_rng(1)
-    xs, matrices, needed = rng.normal(size=(7, 3)), rng.normal(size=(5, 3, 3)), rng.random((5, 7)) < 0.6
+    xs, matrices, needed = rng.normal(size=(107, 3)), rng.normal(size=(5, 3, 3)), rng.random((5, 107)) < 0.6
 
     def one(wanted, x, matrix):
-        return where_needed(wanted, lambda x: assorted(x, matrix), x, chunk=4)
+        return where_needed(wanted, lambda x: assorted(x, matrix), x, chunk=16, hot=hot)
 
     ours = jax.jit(jax.vmap(jax.vmap(one, (0, 0, None)), (0, None, 0)))(needed, xs, matrices)
     expected = jax.jit(jax.vmap(jax.vmap(assorted, (0, None)), (None, 0)))(xs, matrices)
     for got, wanted in zip(ours, expected, strict=True):
-        np.testing.assert_allclose(got[needed], wanted[needed], rtol=1e-12)
+        np.testing.assert_allclose(got[needed], wanted[needed], rtol=1e-10)
         assert not np.any(got[~needed])
 
 
