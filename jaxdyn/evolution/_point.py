@@ -121,6 +121,16 @@ class SingularPoint(eqx.Module):
         values = jnp.linalg.eigvals(jnp.where(finite[..., None], self._tests.jacobian, 0.0))
         return mask(jnp.take_along_axis(values, jnp.argsort(-values.real, axis=-1), axis=-1), finite)
 
+    def _curve(self, model: Evolving, dial: Any) -> tuple[Any, Float[Array, " n"]]:
+        """How `jd.continuation` follows the point."""
+        from ._point_curve import point_curve  # which builds on this module
+
+        cycling = frozen(self.cycling)
+        if (is_concrete(cycling) and cycling) or getattr(model, "period", None) is not None:
+            raise ValueError("The residents of this singular point cycle, so it cannot be continued; use jd.sweep.")
+        covariance = 1.0 if self._tests is None else self._tests.covariance
+        return point_curve(model, dial, self.trait, mask(self._attractor.y, ~cycling), covariance)
+
     def _is(self, *kinds: int) -> Bool[Array, ""]:
         return jnp.isin(self._kind, jnp.array(kinds))
 
