@@ -52,7 +52,7 @@ class _Search(NamedTuple):
     needs_dynamics: Bool[Array, ""]
     done: Bool[Array, ""]
     code: Int[Array, ""]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def held_at(place: Place, box: Box) -> Bool[Array, "morph axis"]:
@@ -81,12 +81,12 @@ def search(
         failure = first_failure(
             (found.failure != OK, found.failure),
             (~jnp.all(living(model, new.x, found)), NO_COEXISTENCE),
-            ((state.count > 0) & (apart < tolerance(1e-5)), IDENTICAL_MORPHS),
+            ((state.steps > 0) & (apart < tolerance(1e-5)), IDENTICAL_MORPHS),
             (~jnp.all(jnp.isfinite(new.seen.gradient)), NON_FINITE_GRADIENT),
             (~jnp.all(jnp.isfinite(new.seen.curvature) | ~free[:, None] | ~free[..., None]), NON_FINITE_CURVATURE),
             (~jnp.all(jnp.isfinite(new.seen.slope) | ~free | ~free[..., None, None]), NON_FINITE_SLOPE),
         )
-        fresh, usable = state.count == 0, failure == OK
+        fresh, usable = state.steps == 0, failure == OK
         (before, _), (after, new_slope) = scaled(state.best), scaled(new)
         stride = jnp.max(jnp.abs(new.x - state.best.x) / box.width)
         keep = fresh | (usable & (state.following | (jnp.sum(after**2) < jnp.sum(before**2))))
@@ -98,7 +98,7 @@ def search(
         # Selection also fades in the tail of a Gaussian, to which Newton's method is drawn.
         faded = keep & ~fresh & (jnp.max(jnp.abs(new_slope)) < tolerance(1e-11)) & jnp.all(free)
         faded &= state.length > 1e-3
-        crept = (~keep & (stride <= 1e-2 * jnp.minimum(state.length, 1.0))) | (state.count == _NEWTON_STEPS)
+        crept = (~keep & (stride <= 1e-2 * jnp.minimum(state.length, 1.0))) | (state.steps == _NEWTON_STEPS)
         rounding = usable & ~keep & (state.length < tolerance(1e-8))
         restart = ~state.following & (faded | crept) & ~rounding
         best, radius = select(restart, (first, jnp.asarray(_FIRST_RADIUS / 2)), (best, radius))
@@ -129,18 +129,22 @@ def search(
         done = (fresh & ~usable) | converged | stuck | (following & (radius < tolerance(1e-14)))
         trial = box.inside(best.x + step.reshape(guess.shape) * box.width)
         needs_dynamics = state.needs_dynamics | (found.needs_dynamics & (fresh | (apart > 1e-3)))
-        return _Search(best, first, trial, radius, length, following, needs_dynamics, done, code, state.count + 1)
+        return _Search(best, first, trial, radius, length, following, needs_dynamics, done, code, state.steps + 1)
 
     (morphs, axes), no, x = guess.shape, jnp.array(False), box.inside(guess)
     blank = Place(x, seed, Evidence(0 * x, jnp.zeros((morphs, axes, axes)), jnp.zeros(x.shape * 2)))
     radius = jnp.asarray(_FIRST_RADIUS, dtype=float)
     start = _Search(blank, blank, x, radius, radius, no, no, refusal != OK, refusal, jnp.int32(0))
-    end = jax.lax.while_loop(lambda state: ~state.done & (state.count < _MOST_STEPS), advance, start)
+    end = jax.lax.while_loop(lambda state: ~state.done & (state.steps < _MOST_STEPS), advance, start)
     return end.best, end.code, end.needs_dynamics & (end.following | (end.code != OK))
 
 
 def _least_squares(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The shortest solution, so that a line of singular points is met where it is nearest."""
+    """The shortest solution. Strong directions are solved first, or a step would slide along a line of solutions."""
     if len(vector) == 1:
         return jnp.where(matrix[0] == 0, 0.0, vector / matrix[0])
-    return jnp.linalg.pinv(matrix, rtol=tolerance(1e-10)) @ vector
+    left, values, right = jnp.linalg.svd(matrix)
+    parts, strong = vector @ left, values > 1e-3 * values[0]
+    pending = jnp.max(jnp.abs(parts) * strong) > 0.1 * jnp.max(jnp.abs(parts))
+    used = jnp.where(pending, strong, values > tolerance(1e-10) * values[0])
+    return jnp.where(used, parts / values, 0.0) @ right
