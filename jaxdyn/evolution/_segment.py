@@ -24,8 +24,9 @@ def segment(
     run = run_canonical(model, start, ts, covariance, policy, cycles)
     ok, times = run.ending != FAILED, frozen(ts - ts[0])
     shown = start.present & (times[:, None] <= frozen(run.reached)) & (times[:, None] < frozen(run.removed))
-    path = jnp.where(shown[..., None], run.path, jnp.nan)
-    final = jnp.where((start.present & jnp.isinf(run.removed))[:, None], run.x, jnp.nan)
+    # A failed run is left to `mask`, which makes its derivatives NaN too.
+    path = jnp.where(shown[..., None] | ~ok, run.path, jnp.nan)
+    final = jnp.where((start.present & jnp.isinf(run.removed))[:, None] | ~ok, run.x, jnp.nan)
     # Where the resident is lost is only bracketed, so it has no derivative.
     undefined = _undefined_if(run.ending == LOST, run.x)
     final = as_traits(model, final + undefined)
