@@ -80,7 +80,7 @@ class _Tree:
         self.paths = [np.full((times, x.shape[1]), np.nan) for _ in x]
         self.events: list[tuple[int, float, int, np.ndarray, int]] = []
 
-    def note(self, kind: str, time: float, morph: int, trait: np.ndarray, detail: int = -1) -> None:
+    def note(self, kind: str, time: float, morph: Any, trait: np.ndarray, detail: int = -1) -> None:
         self.events.append((EVENTS.index(kind), time, morph, np.array(trait).ravel(), detail))
 
     def extend(self, part: Any, since: np.ndarray) -> None:
@@ -126,13 +126,15 @@ def grow_tree(
     if isinstance(model, FitnessModel):
         _check_takes_several(model, start.x)
     tree = _Tree(np.asarray(start.x), morphs if isinstance(model, FitnessModel) else max_morphs, len(times))
-    seed = None if start.chosen is None else _padded(model, start.chosen, start.x, tree.x)
+    seed = cold_seed(model, as_traits(model, jnp.asarray(tree.x)), cycles=False)
+    seed = seed if start.chosen is None else _padded(model, start.chosen, start.x, tree.x)
     now, rest, armed, steps = float(times[0]), _REST * split, True, 0
 
     with contextlib.ExitStack() as stack:
         advance = None
         while True:
             present, since = tree.column >= 0, times >= now
+            seed = dataclasses.replace(seed, may_cycle=False)  # one structure for every run, so one compilation
             start = Start(jnp.asarray(tree.x), jnp.asarray(present), seed, now - ts[0], jnp.array(armed))
             policy = dataclasses.replace(policy, rest=jnp.asarray(np.float64(rest), dtype=ts.dtype))
             part, seed = with_cycles_if_needed(segment, model, start, ts, covariance, policy, cycles=cycles)
