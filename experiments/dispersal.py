@@ -96,7 +96,7 @@ class _Deteriorating(Dispersal):
     rate: float = 0.0
 
     def step(self, t: Array, y: jd.Community) -> jd.Community:
-        return Dispersal(self.p - self.rate * t, self.s).step(t, y)
+        return Dispersal().replace(p=self.p - self.rate * t, s=self.s).step(t, y)
 
 
 def _collapse(out: Path) -> list[Claim]:

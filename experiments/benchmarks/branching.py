@@ -1,5 +1,7 @@
 """The trait-evolution plot of the dispersal model, and a batch of search-image trajectories, against SciPy loops."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -35,7 +37,7 @@ def _near_corner(theta: Float[Array, "2"]) -> Float[Array, ""]:
 
 
 @eqx.filter_jit
-def _paths(model: SearchImage, starts: Float[Array, "run 2"]) -> Float[Array, "run time 2"]:
+def _paths(model: SearchImage, starts: Any) -> Float[Array, "run time 2"]:
     def one(start: Array) -> Array:
         return jd.evolve(model, start, _TIMES, until=_near_corner, tol=_TOL, cycles=False).traits[:, 0]
 

@@ -155,7 +155,7 @@ def _integrate(model: Evolving, start: Start, times: Array, covariance: Array, p
             (fatal | runaway, LOST),
             (resting, RESTING),
         ]
-        ending = jnp.select(*zip(*endings, strict=True), _RUNNING).astype(jnp.int32)
+        ending = first_failure(*endings, (True, _RUNNING))
 
         factor = jnp.where(end.obstacle, 0.3, jnp.clip(0.85 * error**-0.2, 0.2, jnp.where(state.rejected, 1.0, 6.0)))
         pace = norm(frozen(at.jacobian)) + jnp.max(jnp.abs(frozen(at.motion.velocity)) / box.width)

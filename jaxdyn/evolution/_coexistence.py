@@ -134,7 +134,7 @@ def kind_of_pair(first: Array, second: Array, stable: Array) -> Int[Array, "..."
         (stable, UNPROTECTED),
         ((first < -noise) & (second < -noise), PRIORITY),
     ]
-    return jnp.select(*zip(*cases, strict=True), EXCLUSION).astype(jnp.int32)
+    return first_failure(*cases, (True, EXCLUSION))
 
 
 @partial(quick_jit, optimise=True)
@@ -148,7 +148,7 @@ def _solve(model: Evolving, pair: Array, cycles: bool) -> tuple[Coexistence, Boo
     equilibria, real = None, jnp.zeros(_SLOTS + 1, bool)
     if isinstance(model, EvolutionaryModel) and model.period is None:
         roots, real = _roots(*frozen((system_of(model, pair), singles.y)))
-        real &= kind_of_pair(*frozen(values), jnp.array(False)) != NEUTRAL
+        real &= kind_of_pair(values[0], values[1], jnp.array(False)) != NEUTRAL
         equilibria = jax.vmap(lambda root: _describe(model, pair, root))(roots[:-1])
     code = first_failure(
         (bad != OK, bad),
@@ -162,7 +162,7 @@ def _solve(model: Evolving, pair: Array, cycles: bool) -> tuple[Coexistence, Boo
         equilibria = dataclasses.replace(equilibria, _stable=equilibria.stable & real[:-1] & ok)
         stable = jnp.any(equilibria.stable)
     values = mask(values, ok)
-    kind = kind_of_pair(*frozen(values), stable)
+    kind = kind_of_pair(values[0], values[1], stable)
     result = Coexistence(pair, values, jnp.sum(real) * ok, Status(code), kind, equilibria)
     return result, jnp.any(singles.needs_dynamics) & (bad == OK)
 
@@ -192,7 +192,7 @@ def _roots(system: System, singles: Float[Array, "2 m"]) -> tuple[Float[Array, "
     # Where neither morph alone supports one of the others, the two together might.
     lifts = np.arange(2 if len(guess) > 2 * classes else 1) > 0
     shares = np.sin(np.pi / 2 * (np.arange(_MIXTURES) + 0.5) / _MIXTURES) ** 2
-    roots, frequencies = jax.vmap(from_mixture)(np.tile(shares, len(lifts)), np.repeat(lifts, _MIXTURES))
+    roots, frequencies = jax.vmap(from_mixture)(jnp.tile(shares, len(lifts)), jnp.repeat(lifts, _MIXTURES))
     valid = jnp.isfinite(frequencies)
     size = jnp.max(jnp.where(valid[:, None], roots, 0.0), axis=0)
     same = jnp.all(jnp.abs(roots[:, None] - roots) <= tolerance(1e-5) * size, axis=-1) & valid

@@ -4,7 +4,7 @@
 taken after prey j. The others are the two prey.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,6 @@ from ..evolution import Community, EvolutionaryModel
 
 __all__ = ["SearchImage"]
 
-_Pair = Any if TYPE_CHECKING else Float[Array, "#2"]  # one number, or one per prey
-
 
 class SearchImage(EvolutionaryModel):
     """A predator whose attack rates depend on the prey that it took last. The defaults are those of Fig. 2a."""
@@ -26,7 +24,7 @@ class SearchImage(EvolutionaryModel):
     c1: float = parameter(0.15, above=0)
     c2: float = parameter(0.15, above=0)
     m: float = parameter(0.2, above=0)
-    r: _Pair = parameter(2.5, above=0, length=2)
+    r: Any = parameter(2.5, above=0, length=2)  # one number, or one per prey
     K: float = parameter(10.0, above=0)
     z: float = parameter(1.0, above=0)
     T11: float = parameter(0.2, at_least=0)

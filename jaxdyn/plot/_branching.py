@@ -119,7 +119,7 @@ def trait_portrait(
     points: _Points = None,
     ax: Axes | None = None,
     *,
-    n: int = 81,
+    n: int = 80,
     bounds: Any = None,
     covariance: Any = 1.0,
     names: Sequence[str] | None = None,
@@ -144,7 +144,7 @@ def trait_portrait(
     gradient = field.gradient.reshape(n, n, 2)
 
     ax, handles = axes(ax, (7.2, 4.6)), []
-    missing = "no resident" if cycles else "no stable equilibrium"
+    missing = "no resident" if cycles else "no resident found"
     for where, colour, label in (
         (field.depleted, _PALE, "a species is absent"),
         (np.isnan(gradient[..., 0]), GREY, missing),
@@ -169,7 +169,7 @@ def _runs(given: Any) -> list[Evolution]:
     if isinstance(given, Evolution) and given.status.code.ndim:
         given = jax.device_get(given)
         return [given[index] for index in np.ndindex(given.status.code.shape) if given.status.ok[index]]
-    runs = [given] if isinstance(given, Evolution) else list(() if given is None else given)
+    runs: list[Any] = [given] if isinstance(given, Evolution) else list(() if given is None else given)
     for run in runs:
         if not isinstance(run, Evolution):
             raise ValueError(f"Expected a result of jd.evolve, not a {type(run).__name__}.")

@@ -158,3 +158,26 @@ def test_search_and_evolution_cross_a_hopf_point():
     assert point.cycling and run.outcome == "finished" and not run.events
     assert_allclose(run.final[0], point.trait, atol=1e-5)
     assert abs(jd.selection_gradient(model, point.trait)) < 1e-8
+
+
+class Pitchfork(jd.FitnessModel):
+    """The gradient is a + b x - x³, and the curvature b - 1."""
+
+    a: float = 0.0
+    b: float = 0.75
+    trait_bounds = (-3.0, 3.0)
+
+    def fitness(self, mutant, resident):
+        step = mutant - resident
+        return step * (self.a + self.b * resident - resident**3) + (self.b - 1) * step**2 / 2
+
+
+@pytest.mark.slow
+def test_continuation_round_the_folds_of_a_singular_point():
+    (_, _, start) = jd.singular_points(Pitchfork())
+    branch = jd.continuation(Pitchfork(), "a", (-1, 1), start)
+    found = [(each.kind, each.parameter, each.state.trait) for each in branch.bifurcations]
+    assert [kind for kind, _, _ in found] == ["fold", "fold"]
+    assert_allclose([row[1:] for row in found], [(0.25, -0.5), (-0.25, 0.5)], atol=1e-7)
+    inner = np.abs(branch.states.trait) < 0.499
+    assert set(branch.states.kind[inner]) == {"garden_of_eden"} and not np.any(branch.stable[inner])
