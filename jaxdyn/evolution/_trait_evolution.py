@@ -6,7 +6,6 @@ neighbours. That is quicker than solving each afresh, and reaches the pairs whos
 
 import dataclasses
 import warnings
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +15,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._labels import label
-from ..numerics._quick_jit import quick_jit
 from ..numerics._selective import smoothly_where_needed, where_needed
 from ..numerics._status import OK, Status, first_failure, mask, report
 from ..numerics._text import number, table
@@ -90,7 +88,7 @@ def trait_evolution(
     return result
 
 
-@partial(quick_jit, optimise=True)
+@eqx.filter_jit
 def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) -> tuple[TraitEvolution, Bool[Array, ""]]:
     traits, bad = lower + (upper - lower) * (jnp.arange(n) + 0.5) / n, input_failure(model, lower, upper)
 
@@ -161,14 +159,17 @@ def _spread(
         )
         found = jax.tree.map(lambda a, b: jnp.where(needed.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, found)
         together |= gained
-        open_ = worth & ~together
-        donor = jnp.min(jnp.where(jnp.append(gained, False)[near] & open_[:, None], near, len(pairs)), axis=1)
-        return found, together, protected & open_ & (count == _COARSE), donor, count + 1
+        # Protected pairs go first: a chunk waits for its slowest, and the others are slow to fail.
+        turning, open_ = count == _COARSE + 1, worth & ~together & (protected | (count > _COARSE))
+        offered = jnp.append(jnp.where(turning, together, gained), False)[near]
+        donor = jnp.min(jnp.where(offered & open_[:, None], near, len(pairs)), axis=1)
+        afresh = open_ & jnp.where(turning, coarse & ~protected, count == _COARSE)
+        return found, together, afresh, donor, count + 1
 
     nobody = jnp.full(len(pairs), len(pairs), near.dtype)
     found, together, *_ = jax.lax.while_loop(
-        lambda carry: jnp.any(carry[3] < len(pairs)) | (carry[4] <= _COARSE + 1),
+        lambda carry: jnp.any(carry[3] < len(pairs)) | (carry[4] <= _COARSE + 2),
         one_pass,
-        (cold, jnp.zeros(len(pairs), bool), coarse, nobody, jnp.int32(0)),
+        (cold, jnp.zeros(len(pairs), bool), coarse & protected, nobody, jnp.int32(0)),
     )
     return found, together
