@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
+from ..numerics._implicit import underivable
 from ..numerics._linear import balanced
 from ..numerics._newton import newton
 from ..numerics._positive import Settled
@@ -34,6 +35,9 @@ from ._parameters import admissible
 from ._shooting import CHUNK, differentiable_cycle, monodromy, neutral_margin, shoot
 
 NO_CYCLE = define(6, "no_cycle", "The trajectory settles on an equilibrium, not a cycle; use jd.equilibrium.")
+SHORTER_CYCLE = define(
+    7, "shorter_cycle", "The cycle found is a shorter one, repeated; give its period, or start nearer the longer one."
+)
 
 _MOST_STATES = 200
 
@@ -106,6 +110,7 @@ def cycle(model: Model, y0: Any, *, period: float | None = None, n: int = 201, t
 @brisk_jit
 def _solve(system: System, guess: Array | None, n: int) -> Cycle:
     model, fixed = system.model, frozen(system)
+    fixed.check_period()
     if guess is None:
         fate = approach(fixed, fixed.start, lambda y: _equilibrium_near(fixed, y), logs=False)
     else:
@@ -119,7 +124,7 @@ def _solve(system: System, guess: Array | None, n: int) -> Cycle:
     ok = code == OK
     lap = Lap(system, fate.positive & (fate.y > 0), fate.scale, False)
     y, period = differentiable_cycle(lap, fate.y, fate.period, needed=ok, neutral=fate.neutral, anchor=fixed.start)
-    y, period = jax.tree.map(lambda x: _underivable(x, fate.neutral), (y, period))
+    y, period = jax.tree.map(lambda x: underivable(x, fate.neutral), (y, period))
     if model.discrete:
         ts = jnp.arange(LONGEST_MAP_CYCLE * (1 if model.period is None else n), dtype=float)
         count = jnp.where(ok, jnp.minimum(frozen(period), len(ts)), 1).astype(jnp.int32)
@@ -143,7 +148,11 @@ def _refined(system: System, period: Float[Array, ""]) -> Fate:
         period = jnp.maximum(jnp.round(period / base), 1) * base
     shot = shoot(lap, y, period, jnp.array(True))
     moves = system.model.period is not None or jnp.max(lap.speed(shot.y, shot.period)) > tolerance(1e-6)
-    code = first_failure((~shot.converged, NOT_CONVERGED))
+    parts = shot.period / jnp.array([2.0, 3.0, 5.0, 7.0])
+    whole = is_autonomous_flow(system.model) | (jnp.abs(jnp.sin(jnp.pi * parts / base_period(system.model))) < 1e-4)
+    misses = jax.vmap(lambda part: jnp.max(jnp.where(shot.gone, 0.0, jnp.abs(lap.gap(shot.y, part)))))(parts)
+    repeated = moves & jnp.any(whole & (misses < tolerance(1e-7)))
+    code = first_failure((~shot.converged, NOT_CONVERGED), (repeated, SHORTER_CYCLE))
     neutral = jnp.abs(shot.growth) < neutral_margin()
     return Fate(
         jnp.where(shot.gone, 0.0, shot.y), shot.period, jnp.asarray(moves), neutral, code, lap.positive, lap.scale
@@ -167,11 +176,3 @@ def _equilibrium_near(system: System, y: Float[Array, " n"]) -> Settled:
     return Settled(
         root, code == OK, jnp.array(True), *decays(balanced(jacobian), system.model.discrete, needed=code == OK)
     )
-
-
-@jax.custom_jvp
-def _underivable(x: Array, where: Bool[Array, ""]) -> Array:
-    return x
-
-
-_underivable.defjvps(lambda change, _, x, where: change * jnp.where(where, jnp.nan, 1.0), None)

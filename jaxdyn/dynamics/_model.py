@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..numerics._text import number
@@ -100,6 +101,13 @@ class System(eqx.Module):
             got, wanted = (" and ".join(map(str, each)) or "None" for each in (shapes, expected))
             raise ValueError(f"{type(model).__name__}.{name} returned shape {got} for a state of shape {wanted}.")
         return model._pack(out)
+
+    def check_period(self) -> None:
+        """Refuse a model that reads the time but declares no period: it would be frozen at time 0."""
+        if self.model.period is None:
+            traced = jax.make_jaxpr(lambda t: self(t, self.start))(jnp.zeros(())).jaxpr
+            if dce_jaxpr(traced, [True] * len(traced.outvars))[1][0]:
+                raise ValueError(f"{type(self.model).__name__} depends on the time t, so it must declare its period.")
 
     def drift(self, y: Float[Array, " n"]) -> Float[Array, " n"]:
         """What vanishes at an equilibrium: the rate of change, or the change over one generation."""

@@ -94,6 +94,7 @@ def find(model: Evolving, traits: Float[Array, "morph *trait"], seed: Attractor,
     if not isinstance(model, EvolutionaryModel):
         return seed
     system, seed = frozen((system_of(model, traits), seed))
+    system.check_period()
     guess = system.start
     if guess.size == 0:
         forced = jnp.array(model.period is not None)
@@ -108,9 +109,10 @@ def find(model: Evolving, traits: Float[Array, "morph *trait"], seed: Attractor,
     if model.period is None and not (follow and seed.may_cycle):
         damping = jnp.where(warm & (not follow), 1e-4, 0.3 if follow else 0.1)
         end = settle(lambda y: system(0.0, y), start, typical, discrete=model.discrete, damping=damping)
-        code = first_failure(
-            (~end.finite, NON_FINITE), (~end.converged, NO_EQUILIBRIUM), (~end.stable, UNSTABLE_RESIDENT)
-        )
+        lost = ~end.converged
+        if system.like.others is None:  # with no other species to blame, a start that grows should not die out
+            lost |= jnp.all(end.y == 0) & (jnp.sum(system.drift(start)) > 0)
+        code = first_failure((~end.finite, NON_FINITE), (lost, NO_EQUILIBRIUM), (~end.stable, UNSTABLE_RESIDENT))
         found = dataclasses.replace(starting_at(end.y, cycles=seed.may_cycle), code=code)
         unresolved = (code != OK) | seed.cycling
     if seed.may_cycle:

@@ -17,8 +17,8 @@ from ..numerics._tracing import as_floats, is_concrete, tolerance
 from ._attractor import EXTINCT, system_of
 from ._calling import check_model, input_failure, is_single, naming
 from ._growth_rate import carry_mutants
-from ._model import EvolutionaryModel, trait_rows
-from ._resident import start_vector, traits_of
+from ._model import Community, EvolutionaryModel, trait_rows
+from ._resident import Resident, start_vector, traits_of
 
 RUN_FAILED = define(
     38, "run_failed", "A block of the run gave NaN or ran out of steps; use more blocks, and look with jd.simulate."
@@ -65,6 +65,8 @@ def invasion_exponent(
     if length.ndim or (is_concrete(length) and not 0 < float(length) < np.inf):
         raise ValueError(f"duration must be a positive number, not {duration!r}.")
     mutants, traits = trait_rows(model, mutant, "The mutant trait"), traits_of(model, resident)
+    if start is None and isinstance(resident, Community | Resident):
+        start = resident
     y0 = None if start is None else start_vector(model, traits, start)
     value, stderr, status = _solve(model, mutants, traits, y0, length, blocks)
     report(status, throw, naming(traits))
@@ -81,22 +83,23 @@ def _solve(
     system, bad = system_of(model, traits), input_failure(model, mutants, traits)
     y0 = system.start if y0 is None else y0
     y0 = y0 * (1 + tolerance(1e-9) * jnp.cos(jnp.arange(len(y0))))  # off any unstable equilibrium
-    rates, last = smoothly_where_needed(bad == OK, _block_rates, system, mutants, y0, length, blocks, chunk=16)
-    died = (len(traits) > 0) & jnp.all(system.state(last).densities < tolerance(1e-100) * jnp.max(y0, initial=0.0))
+    system.check_period()
+    types = jnp.concatenate([mutants, traits])
+    rates = smoothly_where_needed(bad == OK, _block_rates, system, types, y0, length, blocks, chunk=16)
+    mean, stderr = jnp.mean(rates, axis=0), jax.lax.stop_gradient(jnp.std(rates, axis=0, ddof=1)) / np.sqrt(blocks)
+    died = (len(traits) > 0) & jnp.all((mean < -4 * stderr - tolerance(1e-10))[len(mutants) :])
     code = first_failure((bad != OK, bad), (jnp.any(jnp.isnan(rates)), RUN_FAILED), (died, EXTINCT))
-    stderr = jax.lax.stop_gradient(jnp.std(rates, axis=0, ddof=1)) / np.sqrt(blocks)
-    return *mask((jnp.mean(rates, axis=0), stderr), code == OK), Status(code)
+    return *mask((mean[: len(mutants)], stderr[: len(mutants)]), code == OK), Status(code)
 
 
-def _block_rates(system: Any, mutants: Array, y0: Array, length: Array, blocks: int) -> tuple[Array, Array]:
+def _block_rates(system: Any, mutants: Array, y0: Array, length: Array, blocks: int) -> Array:
     def block(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         y, log_growth, shapes = carry_mutants(system, mutants, *carry, length)
         return (y, shapes), log_growth / length
 
     classes = system.like.densities.shape[1:] or (1,)
     start = y0, jnp.full((len(mutants), *classes, 1), 1 / classes[0])
-    (last, _), rates = jax.lax.scan(block, start, length=blocks + blocks // 4)
-    return rates[-blocks:], last
+    return jax.lax.scan(block, start, length=blocks + blocks // 4)[1][-blocks:]
 
 
 @eqx.filter_custom_jvp

@@ -6,11 +6,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..numerics._quick_jit import brisk_jit
-from ..numerics._status import OK, Status, first_failure, mask, report
+from ..numerics._status import OK, Status, define, first_failure, mask, report
 from ._calling import check_model, input_failure, is_single, naming
 from ._growth_rate import NON_FINITE_FITNESS, NON_FINITE_GRADIENT, fitness, gradient
 from ._model import Community, Evolving, trait_rows
 from ._resident import Resident, solve_resident
+
+EXCLUDED = define(
+    39, "morph_excluded", "These morphs do not all coexist; jd.resident shows which dies out, so leave that one out."
+)
 
 
 def invasion_fitness(
@@ -19,7 +23,8 @@ def invasion_fitness(
     """The long-run growth rate of a rare `mutant`, or of each of several: 0 when neutral.
 
     It is the leading eigenvalue in continuous time, its logarithm in discrete time, and the Floquet exponent on a
-    cycle. `resident` is traits, or a result of `jd.resident`. Traits that die out are an error; for the empty
+    cycle. `resident` is traits, or a result of `jd.resident`, whose densities are taken as they are, even if
+    `model` has other parameters. Traits that die out are an error; for the empty
     environment pass `[]`, or an extinct result.
     """
     check_model(model)
@@ -63,5 +68,7 @@ def _fitness(model: Evolving, mutants: Array, among: Resident, must_live: bool) 
 def _gradient(model: Evolving, among: Resident) -> tuple[Array, Status]:
     on, traits = among._attractor, among.community.traits
     values = gradient(model, traits, traits, on)
-    code = _failure(model, traits, on.failure, ~jnp.isfinite(values), NON_FINITE_GRADIENT)
+    excluded = jnp.any(jnp.all(among.community.densities.reshape(len(traits), -1) == 0, axis=1))
+    resident_code = first_failure((on.failure != OK, on.failure), (excluded, EXCLUDED))
+    code = _failure(model, traits, resident_code, ~jnp.isfinite(values), NON_FINITE_GRADIENT)
     return mask(values, code == OK), Status(code)

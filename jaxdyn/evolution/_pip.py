@@ -62,6 +62,8 @@ def pip(model: Evolving, n: int = 201, *, bounds: Any = None, cycles: bool = Tru
         failed = codes[(codes != OK) & (codes != EXTINCT)]
         if failed.size:
             warnings.warn(f"{failed.size} of {n} residents are left blank. {Status(failed[0])}", stacklevel=2)
+        if is_concrete(result.fitness) and np.isnan(np.asarray(result.fitness)[:, codes == OK]).any():
+            warnings.warn(f"Some mutants are left blank. {Status(jnp.int32(NON_FINITE_FITNESS))}", stacklevel=2)
     return result
 
 
@@ -75,7 +77,9 @@ def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) ->
         found = differentiable(model, own, find(model, own, cold_seed(model, own, cycles=cycles)))
         values = fitness(model, traits, own, found)
         # A resident exactly on the edge of viability has density 0, and its column is the limit of its neighbours'.
-        on_the_edge = jnp.abs(values[index]) <= tolerance(1e-13) * jnp.nanmax(jnp.abs(values))
+        on_the_edge = jnp.abs(values[index]) <= tolerance(1e-13) * jnp.max(
+            jnp.where(jnp.isfinite(values), abs(values), 0)
+        )
         code = jnp.where(on_the_edge, found.code, found.failure)
         code = first_failure((code != OK, code), (jnp.isnan(values[index]), NON_FINITE_FITNESS))
         return jnp.where(code == OK, values, jnp.nan), code, found.kind, found.needs_dynamics

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..numerics._implicit import implicit_root
+from ..numerics._implicit import implicit_root, underivable
 from ..numerics._quick_jit import brisk_jit
 from ..numerics._selective import smoothly_where_needed, where_needed
 from ..numerics._status import OK, Status, define, first_failure, mask, report
@@ -76,7 +76,7 @@ class SingularPoints(eqx.Module):
 
     @property
     def gaps(self) -> list[tuple[float, float, Status]]:
-        """The stretches with no living, solved resident, as (from, to, why), to the grid's resolution. Outside `jit`."""
+        """The first stretches with no living, solved resident, as (from, to, why), on the grid. Outside `jit`."""
         rows = zip(np.asarray(self._gaps), self._gap_codes, strict=True)
         return [(float(low), float(high), Status(code)) for (low, high), code in rows if code != OK]
 
@@ -124,7 +124,8 @@ def singular_points(
     """Every singular point of a scalar trait, classified, with implicit derivatives in the parameters.
 
     The selection gradient is scanned at `n` even steps, and geometrically down to 1e-12 of the range from each bound.
-    Two points within one step of each other can be missed. Residents that die out are passed over; any other stretch
+    A point within one step of another, or of residents that die out, can be missed.
+    Residents that die out are passed over; any other stretch
     that cannot be solved is an error, which `bounds` can keep clear of.
 
     For speed in a sweep: `neutral_edges=False` leaves the ends of neutral stretches on the grid, and `cycles=False`
@@ -146,7 +147,11 @@ def _where(result: SingularPoints) -> str:
     if not is_concrete((code, gaps, codes)) or code == OK:
         return ""
     spans = np.asarray(gaps)[np.asarray(codes) == code]
-    return f"For traits from {number(spans[0, 0], 4)} to {number(spans[-1, 1], 4)}" if len(spans) else ""
+    if not len(spans):
+        return ""
+    return (
+        f"At each trait tried from {number(spans[0, 0], 4)} to {number(spans[-1, 1], 4)} (see the options n and bounds)"
+    )
 
 
 @brisk_jit
@@ -238,6 +243,7 @@ def _describe(
     reach = jnp.where(jnp.isfinite(least), least, lower), jnp.where(jnp.isfinite(most), most, upper)
     invader, height, seen = where_needed(real, best_scalar_invader, model, trait[None], found, *reach, chunk=16)
     invadable = seen | (~held & (curvature > noise))
+    trait = underivable(trait, real & ~on_bound & (jumps | (jnp.abs(slope) <= noise)))
     trait = jnp.where(on_bound, jnp.where(position < 0, lower, upper), trait)
     return SingularPoint(trait, value, curvature, slope, invadable, invader, height, Status(jnp.int32(OK)), kind, found)
 

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ._linear import regularising_shift, solve
 from ._tracing import frozen
@@ -39,3 +39,12 @@ def _root_jvp(primals: Any, tangents: Any, *, residual: Residual, regularise: bo
         jacobian = jacobian - regularising_shift(jacobian) * jnp.eye(len(root))
     _, change = eqx.filter_jvp(lambda a: residual(root, a), (args,), (tangents[0],))
     return root, jnp.zeros_like(root) if change is None else -solve(jacobian, change)
+
+
+@jax.custom_jvp
+def underivable(x: Float[Array, "..."], where: Bool[Array, ""]) -> Float[Array, "..."]:
+    """`x`, with a derivative of NaN `where` the implicit one would be wrong."""
+    return x
+
+
+underivable.defjvps(lambda change, _, x, where: change * jnp.where(where, jnp.nan, 1.0), None)

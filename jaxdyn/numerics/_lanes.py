@@ -18,11 +18,12 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
 _LONGEST_WRITTEN_OUT = 16
-ELEMENTWISE = frozenset(
-    "abs add add_any and atan2 ceil clamp convert_element_type copy cos div eq erf exp expm1 floor ge gt integer_pow "
-    "is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sqrt square "
-    "stop_gradient sub tan tanh xor".split()
-)
+_ELEMENTWISE_NAMES = """
+abs add add_any and atan2 ceil clamp convert_element_type copy cos div eq erf exp expm1 floor ge gt integer_pow
+is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sqrt square
+stop_gradient sub tan tanh xor
+"""
+ELEMENTWISE = frozenset(_ELEMENTWISE_NAMES.split())
 REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,

@@ -72,6 +72,8 @@ def settle(
         first_scale = jnp.where(search.count == 0, jnp.minimum(scale, 1.0), search.first_scale)
         # Half of an entry goes per step near a threshold; with a tenth of the pull, nine tenths go.
         pull = jnp.where(jnp.abs(last + 0.68) < 0.25, 0.1, 1.0) * jnp.maximum(-rate, 0.0)
+        # An entry that favours its own growth (an Allee effect) would be sent the wrong way, until it nears rest.
+        pull += 2 * jnp.maximum(jnp.diagonal(slopes), 0.0) * jnp.minimum(20 * jnp.abs(rate) / (scale + tiny), 1.0)
         change = solve(identity * (search.damping * scale + pull + tiny) - slopes, rate)
 
         rounded = jnp.abs(rate) <= tolerance(4e-15) * (scale + first_scale)

@@ -40,7 +40,9 @@ INVALID_INPUT = define(
 )
 NOT_CONVERGED = define(3, "not_converged", "The root search did not converge; start closer to the solution.")
 NON_FINITE = define(
-    4, "non_finite", "The model returned NaN or infinity; look for 0/0, or a power or logarithm of a negative number."
+    4,
+    "non_finite",
+    "The model returned NaN or infinity; look for 0/0, a root or log of a negative number, or a density below 0.",
 )
 
 

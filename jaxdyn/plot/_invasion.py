@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from .. import evolution
@@ -66,6 +67,9 @@ def pip(
         (~solved & (kinds == "extinct"), {"facecolor": GREY, "label": "resident dies out"}),
         (~solved & (kinds != "extinct"), {"facecolor": "#555555", "label": "not solved"}),
     ]
+    if np.any(blank := np.isnan(fitness) & solved):
+        ax.pcolormesh(traits, traits, np.where(blank, 1, np.nan), cmap=ListedColormap([PURPLE]), rasterized=True)
+        handles.append(Patch(facecolor=PURPLE, label="fitness is NaN"))
     for where, style in bands:
         handles += _bands(ax, traits, where, **style)
     ax.plot(traits[[0, -1]], traits[[0, -1]], color=BLACK, lw=0.8)

@@ -100,3 +100,4 @@ def test_an_unstable_cycle_from_a_guess():
     result = jd.cycle(Ricker(r=2.55), 0.3, period=2)
     assert not result.stable
     np.testing.assert_allclose(result.multipliers, [-1.084696], atol=1e-6)
+    assert jd.cycle(Ricker(r=2.2), 0.5, period=4, throw=False).status == "shorter_cycle"

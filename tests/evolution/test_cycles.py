@@ -153,6 +153,7 @@ def test_the_long_run_exponent_in_chaos():
     result = jd.invasion_exponent(Ricker(cost=0.01), 2.3, 3.0, duration=40_000)
     assert 0 < result.stderr < 1e-3
     assert abs(result.value - 0.01 * 2.3 / 3 * 0.7**2) < 3 * result.stderr
+    assert jd.invasion_exponent(Ricker(cost=0.6), 2.3, 1.0, throw=False).status == "extinct"  # by 1.4% a generation
     with pytest.raises(ValueError, match="mutant alone"):
         jax.grad(lambda cost: jd.invasion_exponent(Ricker(cost), 2.3, 3.0).value)(0.01)
 

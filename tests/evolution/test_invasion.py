@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdyn as jd
-from tests.evolution.examples import Competition, Predator, SoftSelection
+from tests.evolution.examples import Competition, Predator, Seasonal, SoftSelection
 
 
 class TwoPatches(jd.EvolutionaryModel):
@@ -161,3 +161,40 @@ def test_failures_are_named(call, error, message):
 def test_32_bit_warns():
     with jax.enable_x64(False), pytest.warns(UserWarning, match="32-bit"):
         assert jd.selection_gradient(Competition(), 0.25) == pytest.approx(-0.5, rel=1e-5)
+
+
+class Cooperative(jd.EvolutionaryModel):
+    threshold: float = 0.1
+    trait_bounds = (0.0, 1.0)
+
+    def growth(self, trait, env):
+        total = env.densities.sum()
+        return (total / self.threshold - 1) * (1 - total)
+
+
+@pytest.mark.parametrize(("threshold", "density"), [(0.01, 1), (0.1, 1), (0.2, 1), (0.45, 1), (0.6, 0)])
+def test_an_allee_effect_is_followed_from_the_initial_guess(threshold, density):
+    assert jd.resident(Cooperative(threshold), 0.5).community.densities[0] == pytest.approx(density)
+
+
+def test_a_model_that_reads_the_time_needs_a_period():
+    class Forgetful(Seasonal):
+        period = None
+
+    with pytest.raises(ValueError, match="must declare its period"):
+        jd.invasion_fitness(Forgetful(), 12.0, 15.0)
+
+
+def test_an_excluded_morph_has_no_gradient():
+    with pytest.raises(jd.SolverError, match="do not all coexist"):
+        jd.selection_gradient(Competition(sigma=2.0), [0.0, 0.9])
+
+
+def test_a_mutant_with_no_offspring_does_not_revive_extinct_residents():
+    class Fecund(jd.EvolutionaryModel):
+        trait_bounds, discrete = (0.0, 1.0), True
+
+        def growth(self, trait, env):
+            return 8 * trait * (1 - trait) / (1 + env.densities.sum())
+
+    assert jd.pip(Fecund(), n=11).resident_status.ok.tolist() == [False] * 2 + [True] * 7 + [False] * 2

@@ -98,7 +98,7 @@ def test_residents_that_die_out_are_passed_over_unless_all_do():
     ((low, high, why),) = points.gaps
     assert (low, why.name) == (-1, "extinct")
     assert high == pytest.approx(-0.5, abs=0.01)
-    with pytest.raises(jd.SolverError, match="from -1 to 1: The resident dies out"):
+    with pytest.raises(jd.SolverError, match="from -1 to 1 .*: The resident dies out"):
         jd.singular_points(Competition(optimum=3))
 
 
@@ -134,3 +134,16 @@ def test_derivatives_of_the_position_and_the_evidence():
     a = 0.6
     assert jax.grad(first)(a) == pytest.approx((2.3 - 2 * a**3) * 3 * a**2, rel=1e-9)
     assert jax.jit(jax.hessian(first))(a) == pytest.approx(2.3 * 6 * a - 30 * a**4, rel=1e-9)
+
+
+def test_a_point_at_a_kink_is_degenerate_and_has_no_derivative():
+    class Tent(jd.FitnessModel):
+        peak: float = 0.3
+        trait_bounds = (0.0, 1.0)
+
+        def fitness(self, mutant, resident):
+            return abs(resident - self.peak) + 0.2 * resident**2 - abs(mutant - self.peak) - 0.2 * mutant**2
+
+    (point,) = jd.singular_points(Tent())
+    assert (point.kind, float(point.trait)) == ("degenerate", pytest.approx(0.3))
+    assert np.isnan(jax.grad(lambda peak: jd.singular_points(Tent(peak))[0].trait)(0.3))
