@@ -78,7 +78,7 @@ def _claims(examples: list[str], maps: dict[tuple[str, str], list[xr.DataArray]]
     specialists = (every == SPECIALIST_ESS).mean(axis=(0, 2, 3))
     by_x, by_d = maps["x", "D"], np.array([panel.values for panel in maps["x", "D"]])
     strong = np.concatenate([panel.sel(x=slice(None, 1)).values.ravel() for panel in maps["x", "m"] + by_x])
-    weak = np.mean([panel.isel(x=-1).values == MIDDLE_ESS for panel in by_x])
+    weak = float(np.mean([panel.isel(x=-1).values == MIDDLE_ESS for panel in by_x]))
     rising = np.array([panel.values for panel in maps["a_max", "m"]])
     ordered = np.all(np.diff(rising, axis=1) >= 0, axis=1).mean()
     low, high = _branches(by_d[:, :, 0]), _branches(by_d[:, :, -1])

@@ -41,7 +41,7 @@ def gaussian_solution(out: Path, grid: jd.Grid) -> list[Claim]:
     claims = []
     for B, colour in ((0.6, BLUE), (1.24, ORANGE)):
         model, C = SpeciesRange(grid, A=0.4, B=B, theta=None), inverse_variance(0.4, B)
-        logs = jd.simulate(model, RangeState(bump(grid, 0.1), 0), [0, 150, 200]).ys.log_prey
+        logs = jd.simulate(model, RangeState(bump(grid, 0.1), 0 * grid.x), [0, 150, 200]).ys.log_prey
         found = np.array([grid.width(logs[-1], log=True) ** -2, (logs[-1].max() - logs[-2].max()) / 50])
         holds = bool(np.allclose(found, [C, 1 - C], atol=0.01))
         paper, computed = f"{C:.4f}, {1 - C:.4f}", f"{found[0]:.4f}, {found[1]:.4f}"
@@ -97,7 +97,7 @@ def fig_a3(out: Path, grid: jd.Grid) -> list[Claim]:
 def fig_a4(out: Path, grid: jd.Grid) -> list[Claim]:
     """The predator, added at T = 80, overtakes its prey and the range collapses."""
     model, ts = SpeciesRange(grid), np.arange(80.0, 1099, 2)
-    before = jd.simulate(model, RangeState(bump(grid, 0.1), 0), [0, 40, 80])
+    before = jd.simulate(model, RangeState(bump(grid, 0.1), 0 * grid.x), [0, 40, 80])
     after = jd.simulate(model, before.final._replace(log_predator=bump(grid, 0.01)), ts)
 
     figure, panels = pyplot.subplots(2, 3, figsize=(9, 5), sharex=True, sharey=True, layout="constrained")
@@ -131,7 +131,7 @@ def outcome(model: SpeciesRange, predator: bool, end: float) -> dict[str, Array]
     predator. No threshold on density could tell that: at low θ, prey persist at minute densities.
     """
     grid = model.grid
-    start = RangeState(bump(grid, 0.1), 0, bump(grid, 0.01) if predator else None)
+    start = RangeState(bump(grid, 0.1), 0 * grid.x, bump(grid, 0.01) if predator else None)
     ys = jd.simulate(model, start, np.append(0, np.linspace(end / 2, end, 11)), rtol=1e-4).ys
     widths = grid.width(ys.log_prey, log=True)
     extinct = softmax(ys.log_prey[-1]) @ (1 - (ys.trait[-1] - model.B * grid.x) ** 2 / 2) < 0

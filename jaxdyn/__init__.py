@@ -6,16 +6,110 @@ import typing as _typing
 from . import _precision  # noqa: F401
 
 # isort: split
-from . import lattice as lattice
-from ._version import __version__ as __version__
-from .dynamics import *
-from .evolution import *
-from .evolution._exponent import InvasionExponent as InvasionExponent
-from .evolution._exponent import invasion_exponent as invasion_exponent
-from .fitting import *
-from .numerics import *
-from .space import *
-from .sweeps import *
+from . import lattice
+from ._version import __version__
+from .dynamics import (
+    Bifurcation,
+    Bifurcations,
+    Branch,
+    Cycle,
+    Equilibria,
+    Equilibrium,
+    Model,
+    Trajectory,
+    continuation,
+    cycle,
+    equilibria,
+    equilibrium,
+    parameter,
+    simulate,
+)
+from .evolution import (
+    Coexistence,
+    Community,
+    Dimorphism,
+    Evolution,
+    EvolutionaryModel,
+    EvolutionEvent,
+    FitnessModel,
+    InvasionExponent,
+    Pip,
+    Resident,
+    SingularPoint,
+    SingularPoints,
+    TraitEvolution,
+    coexistence,
+    evolve,
+    invasion_exponent,
+    invasion_fitness,
+    pip,
+    resident,
+    selection_gradient,
+    singular_point,
+    singular_points,
+    trait_evolution,
+)
+from .fitting import Calibration, Fit, Profile, Sensitivity, calibrate, fit, log_likelihood, read_series, sensitivity
+from .numerics import SolverError, Status
+from .space import Grid, GridWarning
+from .sweeps import open_sweep, sweep
+
+__all__ = [
+    "Bifurcation",
+    "Bifurcations",
+    "Branch",
+    "Calibration",
+    "Coexistence",
+    "Community",
+    "Cycle",
+    "Dimorphism",
+    "Equilibria",
+    "Equilibrium",
+    "Evolution",
+    "EvolutionEvent",
+    "EvolutionaryModel",
+    "Fit",
+    "FitnessModel",
+    "Grid",
+    "GridWarning",
+    "InvasionExponent",
+    "Model",
+    "Pip",
+    "Profile",
+    "Resident",
+    "Sensitivity",
+    "SingularPoint",
+    "SingularPoints",
+    "SolverError",
+    "Status",
+    "TraitEvolution",
+    "Trajectory",
+    "__version__",
+    "calibrate",
+    "coexistence",
+    "continuation",
+    "cycle",
+    "equilibria",
+    "equilibrium",
+    "evolve",
+    "fit",
+    "invasion_exponent",
+    "invasion_fitness",
+    "lattice",
+    "log_likelihood",
+    "open_sweep",
+    "parameter",
+    "pip",
+    "read_series",
+    "resident",
+    "selection_gradient",
+    "sensitivity",
+    "simulate",
+    "singular_point",
+    "singular_points",
+    "sweep",
+    "trait_evolution",
+]
 
 if _typing.TYPE_CHECKING:
     from . import models as models

@@ -40,7 +40,9 @@ def _compare(task: str, rates: Callable[..., list[Any]], rate: float, solver: An
     def by_diffrax(rate: Array) -> Any:
         term = diffrax.ODETerm(lambda t, y, rate: jnp.array(rates(y, rate)))
         options: dict[str, Any] = {"stepsize_controller": diffrax.PIDController(1e-8, 1e-10), "max_steps": 10**5}
-        return diffrax.diffeqsolve(term, solver, 0, 100, None, START, rate, saveat=diffrax.SaveAt(ts=TS), **options).ys
+        return diffrax.diffeqsolve(
+            term, solver, 0, 100, None, START, rate, saveat=diffrax.SaveAt(ts=jnp.asarray(TS)), **options
+        ).ys
 
     def by_scipy(rtol: float) -> Any:
         return solve_ivp(lambda t, y: rates(y, rate), (0, 100), START, method, TS, rtol=rtol, atol=rtol / 100).y.T

@@ -20,7 +20,7 @@ GRID = jd.Grid(-60, 60, cells=1200)
 def fig_a4(model: SpeciesRange, rtol: float | None) -> Float[Array, "time cell"]:
     """ln N at the two later times."""
     bump = -(model.grid.x**2) / 2
-    alone = jd.simulate(model, RangeState(np.log(0.1) + bump, 0), [0, baselines.ARRIVAL], rtol=rtol)
+    alone = jd.simulate(model, RangeState(np.log(0.1) + bump, 0 * bump), [0, baselines.ARRIVAL], rtol=rtol)
     start = alone.final._replace(log_predator=np.log(0.01) + bump)
     return jd.simulate(model, start, [baselines.ARRIVAL, *baselines.TIMES], rtol=rtol).ys.log_prey[1:]
 

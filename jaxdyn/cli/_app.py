@@ -15,6 +15,7 @@ ModelName = Annotated[
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter, as in m=0.15 or K=80,120.")
 ]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table; --json FILE writes it.")]
 FigurePath = Annotated[Path | None, typer.Option("--out", help="Where to save the figure (.png, .pdf or .svg).")]
 
 

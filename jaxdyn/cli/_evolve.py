@@ -1,21 +1,16 @@
 """`jaxdyn evolve`."""
 
-import json
-import sys
-from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
 from .. import evolution
-from ..dynamics._parameters import parameter_values
 from ..evolution._calling import check_model
 from ..evolution._model import Evolving, trait_range
-from ._analyse import _plain
-from ._app import FigurePath, ModelName, Settings, app
+from ._app import AsJson, FigurePath, ModelName, Settings, app
 from ._loading import load_model, parse_value
-from ._output import figure_path, save_figure, writable
+from ._output import figure_path, json_file, present, save_figure
 
 _TIMES = 501
 _LONGEST = 1e6
@@ -40,17 +35,12 @@ def evolve(
     invasions: Annotated[bool, typer.Option(help="Let in a distant mutant that can invade.")] = False,
     cycles: Annotated[bool, typer.Option(help="Follow residents that cycle, or stop where they do.")] = True,
     out: FigurePath = None,
-    as_json: Annotated[
-        bool, typer.Option("--json", help="Print JSON instead of a table; --json FILE writes it.")
-    ] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Follow the canonical equation, print what happens, and draw the evolutionary tree."""
-    extra = context.args
-    if len(extra) > as_json or any("=" in word for word in extra):
-        raise ValueError(f"Unexpected argument {extra[-1]!r}. Each parameter needs its own --set.")
+    destination = json_file(context.args, as_json)
     if time is not None and not 0 < time < np.inf:
         raise ValueError(f"--time must be above 0, not {time:g}.")
-    json_file = writable(Path(extra[0])) if extra else None
     model = load_model(name, settings)
     check_model(model)
     figure, traits = figure_path(out, model, "evolution"), _morphs(model, start)
@@ -70,12 +60,7 @@ def evolve(
 
     events = [vars(event) | {"cause": event.cause.name if event.cause is not None else None} for event in result.events]
     found = {field: getattr(result, field) for field in ("outcome", "reached", "final", "ts", "traits")}
-    document = {"model": name, "parameters": parameter_values(model), "events": events, **found, "figure": str(figure)}
-    encoded = json.dumps(_plain(document), indent=2, allow_nan=False)
-    if json_file is not None:
-        json_file.write_text(encoded + "\n", encoding="utf-8")
-    print(encoded if as_json and json_file is None else f"{model!r}\n\n{result!r}\n")
-    print(f"Saved {figure}" + (f" and {json_file}" if json_file else ""), file=sys.stderr if as_json else sys.stdout)
+    present(name, model, repr(result), {"events": events, **found}, figure, as_json=as_json, destination=destination)
 
 
 def _morphs(model: Evolving, start: list[str] | None) -> Any:

@@ -78,7 +78,7 @@ def continuation(
     still, model, ends, seed = frozen(inputs) if traced else inputs
     z, sizes, code = _begin(still, model, dial, ends, seed)
     step = np.asarray(max_step, z.dtype)
-    path, events, overflow = _follow(still, z, sizes, ends, step, code, max_steps, max_bifurcations)
+    path, events, overflow = _follow(still, z, sizes, ends, jnp.asarray(step), code, max_steps, max_bifurcations)
     points, places = path.points.z, events.z
     if traced:
         points, places = _moving_points(curve, path, span), _moving_events(curve, events)

@@ -46,7 +46,7 @@ def around(
         steps = jnp.round(frozen(jnp.asarray(duration))).astype(jnp.int32)
         return jax.lax.fori_loop(jnp.int32(0), steps, lambda t, z: update(t.astype(float), z), z)
 
-    def across(z: Array, start: ArrayLike, span: ArrayLike, max_step: float) -> Array:
+    def across(z: Array, start: Array, span: Array, max_step: float) -> Array:
         inside = tolerance(1e-13)  # so that forcing that jumps at either end is read on this side of the jump
 
         def scaled(s: Array, z: Array) -> Array:
@@ -56,7 +56,7 @@ def around(
         return end.z * jnp.where(end.arrived, 1.0, jnp.nan)
 
     if model.period is None:
-        return across(z, 0.0, duration, 0.25)
+        return across(z, jnp.zeros(()), jnp.asarray(duration), 0.25)
     period = base_period(model)
     jumps = jnp.zeros(0) if model.jumps is None else jnp.sort(jnp.ravel(as_floats(model.jumps, "jumps")) % period)
     edges = jnp.concatenate([jnp.zeros(1), jumps, period[None]])

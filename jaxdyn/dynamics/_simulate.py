@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -42,7 +43,7 @@ class _Policy(NamedTuple):
 def simulate(
     model: Model,
     y0: Any,
-    ts: Float[ArrayLike, " time"],
+    ts: Float[ArrayLike, " time"] | Sequence[float],
     *,
     solver: str | diffrax.AbstractSolver = "auto",
     rtol: float | None = None,
@@ -195,7 +196,7 @@ def _problem(system: System, ts: Float[Array, " time"], policy: _Policy) -> tupl
         field = eqx.Partial(band.by_field, field)
 
     if model.discrete or policy.densities is not None:
-        relative = jnp.full(y0.shape, not model.discrete and policy.densities)
+        relative = jnp.full(y0.shape, not model.discrete and bool(policy.densities))
     else:
         sometime = ts[0] + 0.382 * (ts[-1] - ts[0] if period is None else period)
         relative = find_densities(*frozen((field, sometime, y0)))

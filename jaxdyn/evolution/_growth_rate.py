@@ -121,7 +121,7 @@ def carry_mutants(
 
 def _floquet_exponents(system: System, mutants: Array, y: Array, period: Array) -> Float[Array, " mutant"]:
     classes = system.like.densities.shape[1:] or (1,)
-    identity = jnp.broadcast_to(jnp.eye(*classes), (len(mutants), *classes, *classes))
+    identity = jnp.broadcast_to(jnp.eye(classes[0]), (len(mutants), *classes, *classes))
     _, log_growth, shapes = carry_mutants(system, mutants, y, identity, period)
     return (log_growth + jnp.log(jax.vmap(leading_eigenvalue)(shapes))) / period
 

@@ -120,7 +120,7 @@ def calibrate(
 
     def run(objective: Objective, model: M, derivative: Callable) -> Calibration[M]:
         coordinates = Coordinates.around(chosen.take(model), *limits)
-        points = starting_points(coordinates, count, listed, key, spread)
+        points = starting_points(coordinates, count, listed, key, spread)  # pyright: ignore[reportArgumentType]
         return _solve(objective, model, chosen, coordinates, points, max_steps, derivative, traced)
 
     try:

@@ -101,7 +101,7 @@ def fit(
     names = model._names(systems[0].like)
     bounds = check_bounds(bounds, (*chosen.names, *dict.fromkeys(names[k] for _, k in entries)))
     ranges = [stated_range(names[k], bounds[names[k]]) if names[k] in bounds else (np.nan, np.inf) for _, k in entries]
-    limits = np.hstack([chosen.limits(model, bounds), np.reshape(ranges, (-1, 2)).T])
+    limits = np.hstack([chosen.limits(model, bounds), np.array(ranges).reshape(-1, 2).T])
     signed = [_changes_sign(seen, names[k]) for _, k in entries]
     limits[0, len(chosen.labels) :][np.isnan(limits[0, len(chosen.labels) :]) & np.array(signed, bool)] = -np.inf
     count, listed = listed_starts(starts, spread, chosen, limits.shape[1])

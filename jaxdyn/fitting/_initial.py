@@ -26,7 +26,8 @@ def stated_systems(model: Model, initial: Any, datasets: dict) -> tuple[list[Sys
     names, count = model.state_names, len(datasets)
     if initial is None and names is None and any(len(data.data_vars) != 1 for data in datasets.values()):
         raise ValueError(f"{type(model).__name__} needs state_names, or initial= to show the shape of its state.")
-    states = list(initial) if None not in datasets and _one_each(initial, count, names) else [initial] * count
+    several = initial is not None and None not in datasets and _one_each(initial, count, names)
+    states = list(initial) if several else [initial] * count  # pyright: ignore[reportArgumentType]
     systems, stated = [], []
     for state in states:
         given: Any = state is not None

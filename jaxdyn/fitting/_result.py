@@ -103,7 +103,7 @@ class Fit(eqx.Module):
     def _interval(self, level: float) -> tuple[Array, Array]:
         reach = quantile(level, self._uncertainty.freedom)[..., None] * np.asarray(self._uncertainty.deviations)
         z, coordinates = np.asarray(self._point), self._held.arrays.coordinates
-        return _values(coordinates, z - reach), _values(coordinates, z + reach)
+        return _values(coordinates, jnp.asarray(z - reach)), _values(coordinates, jnp.asarray(z + reach))
 
     @property
     def covariance(self) -> Float[Array, "n n"]:

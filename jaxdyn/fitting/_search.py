@@ -91,6 +91,7 @@ def examine(
     data = problem.data
     ts = jnp.minimum(data.ts, jnp.asarray(data.ts)[:, window, None])
     counted = data.seen & (data.ts <= ts)[..., None]
+    assert problem.policy.rtol is not None and problem.policy.atol is not None
     policy = problem.policy._replace(rtol=rtol, atol=problem.policy.atol * rtol / problem.policy.rtol)
 
     def predict(point: Float[Array, " n"]) -> tuple[Array, tuple[Array, Array, Array]]:

@@ -80,7 +80,7 @@ def read_series(
         if columns is not None:
             wanted = [column_named(name, table) for name in ([columns] if isinstance(columns, str) else columns)]
             table = {name: cells for name, cells in table.items() if name in (time, series, *wanted)}
-        table = {name: cells if name == series else _blanked(cells, marks) for name, cells in table.items()}
+        table = {name: cells if name == series else _blanked(cells, [*marks]) for name, cells in table.items()}
         table, lines = _timed_rows(table, lines, time)
         numeric = [name for name, cells in table.items() if name != series and _is_numeric(cells)]
         decimal = decimal or decimal_mark([table[name] for name in numeric], lines, sep)
@@ -113,7 +113,7 @@ def _from_frame(frame: "pd.DataFrame", time: str | None) -> dict[str, list[Cell]
 
     def cell(value: Any) -> Cell:
         if isinstance(value, pd.Timedelta):
-            return value / pd.Timedelta(days=1)
+            return value / pd.Timedelta(days=1)  # pyright: ignore[reportOperatorIssue]
         if isinstance(value, pd.Period):
             value = value.to_timestamp()
         if pd.isna(value) is True:

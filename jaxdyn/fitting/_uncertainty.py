@@ -31,7 +31,7 @@ class Uncertainty(NamedTuple):
 
 def assess(problem: Problem, z: Float[Array, " n"]) -> Uncertainty:
     """From the exact Hessian, with sigma profiled out, which gives the same covariance as keeping it in."""
-    data, rtol = problem.data, problem.policy.rtol
+    data, rtol = problem.data, jnp.asarray(problem.policy.rtol)
 
     def gradient(point: Float[Array, " n"]) -> tuple[Array, tuple]:
         local, fitted, misfit = examine(problem, point, data.ts.shape[1] - 1, problem.spread, rtol)

@@ -4,7 +4,7 @@ The classes are the habitats, and the others are the predators. A mutant differs
 it is seen: predators' satiation and everyone's choice of habitat are set by the residents.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ._crypsis_outcome import OUTCOMES, outcome
 
 __all__ = ["OUTCOMES", "NoChoice", "PredatorChoice", "PreyChoice", "outcome"]
 
-_Pair = Any if TYPE_CHECKING else Float[Array, "#2"]  # one number, or one per habitat
+_Pair = Annotated[Any, "one number, or one per habitat"]
 
 
 class _Habitats(NamedTuple):

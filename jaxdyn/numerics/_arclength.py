@@ -62,7 +62,7 @@ class _Walk(NamedTuple):
     step: Array
     last_step: Array
     slopes: Array  # of the tests, over the last step
-    count: Array
+    taken: Array  # steps
 
 
 def typical_sizes(curve: Curve, z: Float[Array, " n+1"], span: Float[Array, "2"]) -> Float[Array, " n"]:
@@ -96,9 +96,9 @@ def trace(
         walk, side, path = carry
         walk, end = _try_step(curve, walk, side, origin, span, max_step)
         too_large = jnp.max(walk.peak) > jnp.maximum(jnp.max(sizes), 1.0) / tolerance(1e-10)
-        limit = first_failure((too_large, UNBOUNDED), (walk.count > max_steps, TOO_LONG), (True, _GOING))
+        limit = first_failure((too_large, UNBOUNDED), (walk.taken > max_steps, TOO_LONG), (True, _GOING))
         end = jnp.where(end == _GOING, limit, end)
-        index = max_steps + side * jnp.maximum(walk.count - 1, 0)
+        index = max_steps + side * jnp.maximum(walk.taken - 1, 0)
         points = jax.tree.map(lambda rows, row: rows.at[index].set(row), path.points, walk.here)
         ends = jnp.where((end == CLOSED) | (end == NOT_ISOLATED), end, path.ends.at[(side + 1) // 2].set(end))
         path = Path(points, jnp.minimum(path.first, index), jnp.maximum(path.last, index), ends)
@@ -113,7 +113,7 @@ def _try_step(
     curve: Curve, walk: _Walk, side: Array, origin: Point, span: Array, max_step: Array
 ) -> tuple[_Walk, Array]:
     """One attempt at a step, and the end that it reached, if any. The first has length 0, and examines the start."""
-    here, opening = walk.here, walk.count == 0
+    here, opening = walk.here, walk.taken == 0
     scale = Scale(_scale(here.z, walk.peak, span), here.scale.rows)
     heading = unit(here.tangent / scale.z)
     ahead = side * heading
@@ -123,7 +123,7 @@ def _try_step(
     to_bound = jnp.where(ahead[-1] == 0, jnp.inf, (bound - here.z[-1]) / (scale.z[-1] * ahead[-1]))
     home = (origin.z - here.z) / scale.z
     to_home = home @ ahead
-    homing = (walk.count > 2) & (to_home > 0.99 * jnp.linalg.norm(home)) & (to_home <= 1.1 * step)
+    homing = (walk.taken > 2) & (to_home > 0.99 * jnp.linalg.norm(home)) & (to_home <= 1.1 * step)
     landing = ~opening & ~homing & (to_bound <= 1.1 * step)
     step = jnp.where(homing, to_home, jnp.where(landing, to_bound, step))
     guess = here.z + step * ahead * scale.z
@@ -136,7 +136,7 @@ def _try_step(
     scale = scale.covering(jacobian)
     tangent, tests, signs = examine(curve, z, jacobian, heading, scale)
 
-    singular_start = (walk.count == 1) & (here.signs[BRANCH] == 0)
+    singular_start = (walk.taken == 1) & (here.signs[BRANCH] == 0)
     miss = jnp.linalg.norm((z - guess) / scale.z) / step
     turn = jnp.where(signs[BRANCH] == 0, miss, jnp.maximum(jnp.linalg.norm(tangent - heading), miss))
     smooth = (turn <= _LARGEST_TURN) | ((singular_start | (step < tolerance(1e-8))) & (miss < 20))
@@ -153,7 +153,7 @@ def _try_step(
         jnp.where(opening, _FIRST_STEP, step * jnp.clip(0.5 * _LARGEST_TURN / turn, 0.5, 2.0)),
         step,
         jnp.where(opening, 0.0, (tests - here.tests) / step),
-        walk.count + 1,
+        walk.taken + 1,
     )
     arrived = landing & (step < tolerance(1e-10))
     moved, stuck = moved & ~arrived, ~moved & (step < tolerance(1e-10))
@@ -174,7 +174,7 @@ def _may_dip(walk: _Walk, tests: Array, signs: Array, step: Array) -> Bool[Array
     before = walk.here.tests
     sag = 4 * jnp.abs(tests - before - walk.slopes * step) * step / (step + walk.last_step)
     reaches = sag > (jnp.sqrt(jnp.abs(before)) + jnp.sqrt(jnp.abs(tests))) ** 2
-    return (walk.count > 1) & jnp.any(reaches & (signs != 0) & (signs * walk.here.signs >= 0))
+    return (walk.taken > 1) & jnp.any(reaches & (signs != 0) & (signs * walk.here.signs >= 0))
 
 
 def _scale(z: Array, peak: Array, span: Array) -> Float[Array, " n+1"]:

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 _LONGEST_WRITTEN_OUT = 16
@@ -48,6 +49,11 @@ class Value(NamedTuple):
         )
 
 
+def dtype_of(var: Any) -> Any:
+    """The type of a variable or a literal of a jaxpr."""
+    return var.aval.dtype
+
+
 def evaluate(closed: Any, inputs: Sequence[Value], lanes: int) -> list[Value]:
     """Run a closed jaxpr in every lane. The result is not for differentiating."""
     jaxpr = closed.jaxpr
@@ -57,7 +63,7 @@ def evaluate(closed: Any, inputs: Sequence[Value], lanes: int) -> list[Value]:
 
     def read(var: Any) -> Value:
         return (
-            Value(lax.convert_element_type(var.val, var.aval.dtype), False) if isinstance(var, Literal) else known[var]
+            Value(lax.convert_element_type(var.val, dtype_of(var)), False) if isinstance(var, Literal) else known[var]
         )
 
     for eqn in jaxpr.eqns:
@@ -101,11 +107,11 @@ def apply(eqn: JaxprEqn, inputs: list[Value], lanes: int) -> list[Value]:
 
 def _as_function(eqn: JaxprEqn) -> Callable[..., list[Array]]:
     inputs = list(dict.fromkeys(var for var in eqn.invars if not isinstance(var, Literal)))
-    alone = jax.extend.core.Jaxpr([], inputs, eqn.outvars, [eqn], eqn.effects, _NO_DEBUG_INFO)
+    alone = Jaxpr([], inputs, eqn.outvars, [eqn], eqn.effects, _NO_DEBUG_INFO)
 
     def call(*args: Array) -> list[Array]:
         given = {var: arg for var, arg in zip(eqn.invars, args, strict=True) if not isinstance(var, Literal)}
-        return jax.core.eval_jaxpr(alone, [], *(given[var] for var in inputs))
+        return eval_jaxpr(alone, [], *(given[var] for var in inputs))
 
     return call
 
@@ -116,7 +122,7 @@ _NO_DEBUG_INFO = jax.make_jaxpr(lambda: 0)().jaxpr.debug_info._replace(arg_names
 def _on_arrays(eqn: JaxprEqn, inputs: list[Value], lanes: int) -> Array | None:
     """The operations for which `jax.vmap` would move the batch to the front."""
     name, params, x = eqn.primitive.name, eqn.params, inputs[0].array
-    if len(eqn.outvars) != 1 or jax.dtypes.issubdtype(eqn.outvars[0].aval.dtype, jax.dtypes.extended):  # pyright: ignore
+    if len(eqn.outvars) != 1 or jnp.issubdtype(eqn.outvars[0].aval.dtype, jax.dtypes.extended):  # pyright: ignore
         return None
     shape = (*eqn.outvars[0].aval.shape, lanes)  # pyright: ignore[reportAttributeAccessIssue]
     if name in ELEMENTWISE:

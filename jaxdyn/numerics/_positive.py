@@ -37,7 +37,7 @@ class _Search(NamedTuple):
     damping: Float[Array, ""]
     first_scale: Float[Array, ""]
     converged: Bool[Array, ""]
-    count: Array
+    taken: Array  # steps
 
 
 def settle(
@@ -69,7 +69,7 @@ def settle(
         y, last = search.y, search.change
         rate, slopes = linearise(y)
         scale = jnp.max(jnp.abs(rate) + jnp.abs(jnp.diagonal(slopes)))
-        first_scale = jnp.where(search.count == 0, jnp.minimum(scale, 1.0), search.first_scale)
+        first_scale = jnp.where(search.taken == 0, jnp.minimum(scale, 1.0), search.first_scale)
         # Half of an entry goes per step near a threshold; with a tenth of the pull, nine tenths go.
         pull = jnp.where(jnp.abs(last + 0.68) < 0.25, 0.1, 1.0) * jnp.maximum(-rate, 0.0)
         # An entry that favours its own growth (an Allee effect) would be sent the wrong way, until it nears rest.
@@ -96,11 +96,11 @@ def settle(
             damping=jnp.clip(search.damping * easing, least_damping, 1.0),
             first_scale=first_scale,
             converged=converged,
-            count=search.count + 1,
+            taken=search.taken + 1,
         )
 
     def unfinished(search: _Search) -> Array:
-        return ~search.converged & (search.count < _MAX_STEPS) & ~jnp.isnan(jnp.sum(search.y))
+        return ~search.converged & (search.taken < _MAX_STEPS) & ~jnp.isnan(jnp.sum(search.y))
 
     first = jnp.asarray(damping, dtype=float)
     end = jax.lax.while_loop(

@@ -38,7 +38,7 @@ def _evaluate(closed: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
     )
 
     def read(var: Any) -> Any:
-        return Value(np.asarray(var.val, var.aval.dtype), False) if isinstance(var, Literal) else known[var]
+        return Value(np.asarray(var.val, _lanes.dtype_of(var)), False) if isinstance(var, Literal) else known[var]
 
     for eqn in jaxpr.eqns:
         known.update(zip(eqn.outvars, _apply(eqn, [read(var) for var in eqn.invars], lanes), strict=True))
@@ -59,7 +59,7 @@ def _apply(eqn: JaxprEqn, inputs: list[Any], lanes: int) -> list[Any]:
 
 
 def _is_small(aval: Any) -> bool:
-    return 0 < math.prod(aval.shape) <= _MOST_ENTRIES and not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+    return 0 < math.prod(aval.shape) <= _MOST_ENTRIES and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
 
 
 def _rule(eqn: JaxprEqn, lanes: int) -> Any:
@@ -70,7 +70,7 @@ def _rule(eqn: JaxprEqn, lanes: int) -> Any:
             lambda *xs: _Boxed(_elementwise(eqn, [x.entry for x in xs], dtype, lanes)), len(eqn.invars), 1
         )
     if name in _lanes.REDUCTIONS:
-        combine = np.frompyfunc(lambda a, b: _Boxed(_combine(name, a.entry, b.entry)), 2, 1)
+        combine: Any = np.frompyfunc(lambda a, b: _Boxed(_combine(name, a.entry, b.entry)), 2, 1)
         return lambda x: functools.reduce(lambda y, axis: combine.reduce(y, axis), sorted(p["axes"], reverse=True), x)
     return {
         "broadcast_in_dim": lambda x: np.broadcast_to(

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import ShapedArray
+from jax.core import ShapedArray, eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import batching, mlir
@@ -39,7 +39,7 @@ def where_needed(needed: Bool[ArrayLike, ""], fn: Callable[..., T], *args: Any, 
     arrays, static = eqx.partition(args, eqx.is_array)
     traced, shapes = jax.make_jaxpr(lambda a: fn(*eqx.combine(a, static)), return_shape=True)(arrays)
     inner = traced.jaxpr  # what `fn` closes over may be batched too, so it becomes an operand
-    lifted = jax.make_jaxpr(lambda consts, leaves: jax.core.eval_jaxpr(inner, consts, *leaves))
+    lifted = jax.make_jaxpr(lambda consts, leaves: eval_jaxpr(inner, consts, *leaves))
     operands = frozen(([jnp.asarray(const) for const in traced.consts], jax.tree.leaves(arrays)))
     flat = jax.tree.leaves(operands)
     out = _primitive.bind(

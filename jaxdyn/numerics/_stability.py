@@ -59,7 +59,8 @@ def decays(
     def square(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, count = carry
         small = len(power) <= 8  # where a batched matrix product is slower than its sum written out
-        return sum(power[:, k, None] * power[k] for k in range(len(power))) if small else power @ power, count + 1
+        squared = sum(power[:, k, None] * power[k] for k in range(len(power))) if small else power @ power
+        return jnp.asarray(squared), count + 1
 
     def undecided(carry: tuple[Array, Array]) -> Array:
         size = norm(carry[0])

@@ -47,7 +47,7 @@ def _lower_triangle(rows: Any) -> np.ndarray:
 
 
 def _combine(weights: Any, stages: Float[Array, "stage n"]) -> Vector:
-    return sum((weights[i] * stages[i] for i in range(1, len(stages))), weights[0] * stages[0])
+    return sum((weights[i] * stages[i] for i in range(1, len(stages))), weights[0] * stages[0])  # pyright: ignore[reportReturnType]
 
 
 class Explicit(eqx.Module):

@@ -12,8 +12,6 @@ from ..dynamics._branch import Branch, is_plain
 from ..numerics._text import suggest
 from ._style import BLACK, BLUE, axes, literal
 
-__all__ = ["bifurcation_diagram"]
-
 _MARKS = {
     "fold": ("o", "fold"),
     "hopf": ("^", "Hopf"),

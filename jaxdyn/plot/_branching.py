@@ -23,8 +23,6 @@ from ..evolution._trait_field import trait_field
 from ._invasion import _MARKERS
 from ._style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, YELLOW, axes, literal
 
-__all__ = ["evolutionary_tree", "mutual_invasibility", "trait_evolution", "trait_portrait"]
-
 _Points = SingularPoint | Iterable[SingularPoint] | None
 _Runs = Evolution | Iterable[Evolution] | None
 

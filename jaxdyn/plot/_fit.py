@@ -9,8 +9,6 @@ from ..fitting import Fit, Profile
 from ..numerics._text import suggest
 from ._style import BLACK, BLUE, COLOURS, GREY, axes, literal
 
-__all__ = ["fit", "profile"]
-
 _MARKERS = "os^Dv<>P"
 _LINES = ("-", "--", ":", "-.")
 

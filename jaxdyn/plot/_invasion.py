@@ -19,8 +19,6 @@ from ..evolution._resident import traits_of
 from ..numerics._text import number
 from ._style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, YELLOW, axes
 
-__all__ = ["fitness_landscape", "pip", "selection_gradient"]
-
 # Filled markers attract, open ones repel; the shape tells the kinds apart without colour.
 _MARKERS = {
     "css": ("o", BLACK, "CSS"),
@@ -120,7 +118,8 @@ def fitness_landscape(
 ) -> Axes:
     """Invasion fitness against the mutant trait, among one or more residents, which are marked."""
     check_model(model)
-    mutants = np.linspace(*np.asarray(scalar_range(model, bounds, "plot.fitness_landscape")), n)
+    lower, upper = scalar_range(model, bounds, "plot.fitness_landscape")
+    mutants = np.linspace(float(lower), float(upper), n)
     own = np.asarray(traits_of(model, resident))
     values = np.asarray(evolution.invasion_fitness(model, np.append(mutants, own), resident))
     ax = axes(ax)
@@ -155,7 +154,8 @@ def _bands(ax: Axes, traits: Float[np.ndarray, " n"], where: np.ndarray, **style
     """Vertical bands over each run of marked traits, and one legend entry if there are any."""
     step = traits[1] - traits[0]
     runs = np.flatnonzero(np.diff(np.concatenate([[0], where, [0]]))).reshape(-1, 2)
-    return [ax.axvspan(traits[a] - step, traits[b - 1] + step, lw=0, **style) for a, b in runs][:1]
+    bands: list[Artist] = [ax.axvspan(traits[a] - step, traits[b - 1] + step, lw=0, **style) for a, b in runs]
+    return bands[:1]
 
 
 def _mark(ax: Axes, points: Iterable[SingularPoint] | None, *, on_diagonal: bool) -> list[Artist]:

@@ -16,8 +16,6 @@ from ..numerics._progress import progress_bar
 from ..numerics._text import suggest
 from ._style import COLOURS, axes, literal
 
-__all__ = ["abundance", "lattice_animation", "snapshots"]
-
 _DASHES = ("-", "--", ":", "-.")
 _MOST_LINES = 24
 _MOST_PANELS = 64

@@ -14,8 +14,6 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from ._style import COLOURS, GREY, axes, literal
 
-__all__ = ["outcome_map", "value_map"]
-
 # Beyond the palette's own colours: some of Tol's (2021) "muted" scheme.
 _CATEGORY_COLOURS = (*COLOURS, "#882255", "#999933", "#332288", "#44AA99", "#DDCC77", "#117733")
 

@@ -16,8 +16,6 @@ from ..space import Grid
 from ._style import BLACK, BLUE, ORANGE, axes, literal
 from ._trajectory import check_drawable
 
-__all__ = ["profiles", "space_time"]
-
 _DASHES = ("-", "--", ":", "-.")
 _DECADES = 8
 

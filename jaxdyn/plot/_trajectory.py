@@ -9,8 +9,6 @@ from ..dynamics import Trajectory
 from ..numerics._text import suggest
 from ._style import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, axes, literal
 
-__all__ = ["trajectory"]
-
 _COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK)
 _DASHES = ("-", "--", ":")
 
