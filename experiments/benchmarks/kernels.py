@@ -65,7 +65,7 @@ def run() -> list[Row]:
     rng = np.random.default_rng(0)
     systems = jnp.asarray(rng.normal(size=(2**16, 4, 4)) + 5 * np.eye(4)), jnp.asarray(rng.normal(size=(2**16, 4)))
     ks = jnp.linspace(2.5, 6, 2**14)
-    laps = [jax.vmap(jax.jacfwd(jax.jacfwd(lap))) for lap in (_lap, _lap_by_diffrax)]
+    laps = [batch(jax.jacfwd(jax.jacfwd(lap))) for batch, lap in ((_in_lanes, _lap), (jax.vmap, _lap_by_diffrax))]
     return [
         _compare("65,536 solves of 4×4", "jnp.linalg.solve", _in_lanes(solve), jax.vmap(jnp.linalg.solve), *systems),
         _compare("16,384 Newton solves", "optimistix", jax.vmap(_root), jax.vmap(_root_by_optimistix), ks),

@@ -1,5 +1,6 @@
 """The entry point: set-up, and errors as one line."""
 
+import gc
 import importlib
 import os
 import sys
@@ -19,6 +20,7 @@ _COMMANDS = ("models", "analyse", "evolve", "simulate", "sweep", "fit")
 
 def main(args: Sequence[str] | None = None) -> None:
     """Run the command line, and exit. Set JAXDYN_TRACEBACK=1 to see where an error arose."""
+    gc.set_threshold(200_000)  # tracing makes millions of objects, and the collector's default pace slows it by a third
     for command in _COMMANDS:
         importlib.import_module(f"._{command}", __package__)
     _use_compilation_cache()

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..dynamics._parameters import admissible
+from ..numerics._quick_jit import brisk_jit, quick_jit
 from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, first_failure
 from ..numerics._text import number
 from ..numerics._tracing import frozen, is_concrete, is_plain
@@ -51,6 +52,12 @@ def input_failure(model: Evolving, *traits: Float[Array, "..."]) -> Int[Array, "
     lower, upper = trait_range(model)
     inside = jnp.all(jnp.array([True, *(within_bounds(model, each) for each in traits)]))
     return first_failure((~admissible(model) | jnp.any(lower >= upper), INVALID_PARAMETERS), (~inside, INVALID_INPUT))
+
+
+def core_jit(core: Callable[..., T]) -> Callable[..., T]:
+    """Compile a verb's core, whose last argument is `cycles`. Without them it runs too briefly to be worth optimising."""
+    without, with_them = quick_jit(core), brisk_jit(core)
+    return lambda *args: (with_them if args[-1] else without)(*args)
 
 
 def with_cycles_if_needed(

@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._labels import label
-from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import OK, Status, first_failure, mask, report
 from ..numerics._text import number, table
 from ..numerics._tracing import frozen, is_concrete, tolerance
 from ._attractor import EXTINCT, KINDS, cold_seed, differentiable, find
-from ._calling import check_model, input_failure, scalar_range, with_cycles_if_needed
+from ._calling import check_model, core_jit, input_failure, scalar_range, with_cycles_if_needed
 from ._growth_rate import NON_FINITE_FITNESS, fitness
 from ._model import Evolving
 
@@ -67,7 +66,7 @@ def pip(model: Evolving, n: int = 201, *, bounds: Any = None, cycles: bool = Tru
     return result
 
 
-@brisk_jit
+@core_jit
 def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) -> tuple[Pip, Bool[Array, ""]]:
     traits = jnp.clip(jnp.linspace(lower, upper, n), frozen(lower), frozen(upper))
     traits = frozen(traits) + jnp.linspace(lower - frozen(lower), upper - frozen(upper), n)

@@ -9,12 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..numerics._labels import label
-from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import INVALID_INPUT, OK, Status, first_failure, mask, report
 from ..numerics._text import number, table
 from ..numerics._tracing import is_concrete
 from ._attractor import KINDS, Attractor, cold_seed, differentiable, find, starting_at, system_of
-from ._calling import check_model, input_failure, naming, with_cycles_if_needed
+from ._calling import check_model, core_jit, input_failure, naming, with_cycles_if_needed
 from ._model import Community, EvolutionaryModel, Evolving, trait_rows
 
 
@@ -92,7 +91,7 @@ def start_vector(model: EvolutionaryModel, traits: Float[Array, "morph *trait"],
     return model._pack(model._as_state(Community(traits, start.densities, start.others)))
 
 
-@brisk_jit
+@core_jit
 def _solve(model: Evolving, traits: Array, y0: Array | None, cycles: bool) -> tuple[Resident, Bool[Array, ""]]:
     seed = cold_seed(model, traits, cycles=cycles) if y0 is None else starting_at(y0, cycles=cycles)
     found = differentiable(model, traits, find(model, traits, seed, follow=y0 is not None), y0)

@@ -11,14 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._implicit import implicit_root, underivable
-from ..numerics._quick_jit import brisk_jit
 from ..numerics._selective import smoothly_where_needed, where_needed
 from ..numerics._status import OK, Status, define, first_failure, mask, report
 from ..numerics._text import number, table
 from ..numerics._tracing import frozen, is_concrete, tolerance
 from . import _scan
 from ._attractor import Attractor, differentiable
-from ._calling import check_model, input_failure, scalar_range, with_cycles_if_needed
+from ._calling import check_model, core_jit, input_failure, scalar_range, with_cycles_if_needed
 from ._growth_rate import gradient
 from ._model import Evolving, trait_range
 from ._point import (
@@ -154,7 +153,7 @@ def _where(result: SingularPoints) -> str:
     )
 
 
-@brisk_jit
+@core_jit
 def _solve(
     model: Evolving, lower: Array, upper: Array, n: int, slots: int, edges: bool, cycles: bool
 ) -> tuple[SingularPoints, Bool[Array, ""]]:

@@ -1,10 +1,9 @@
 """Maps over two parameters."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 from jaxtyping import Float
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -14,12 +13,19 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from ._style import COLOURS, GREY, axes, literal
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 # Beyond the palette's own colours: some of Tol's (2021) "muted" scheme.
 _CATEGORY_COLOURS = (*COLOURS, "#882255", "#999933", "#332288", "#44AA99", "#DDCC77", "#117733")
 
 
 def outcome_map(
-    data_array: xr.DataArray, labels: Sequence[str] | None = None, ax: Axes | None = None, *, legend: bool | str = True
+    data_array: "xr.DataArray",
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    *,
+    legend: bool | str = True,
 ) -> Axes:
     """A category for each cell of a sweep over two parameters, the first of them along the horizontal axis.
 
@@ -56,7 +62,7 @@ def outcome_map(
     return ax
 
 
-def value_map(data_array: xr.DataArray, ax: Axes | None = None, *, colorbar: bool = True, **style: Any) -> Axes:
+def value_map(data_array: "xr.DataArray", ax: Axes | None = None, *, colorbar: bool = True, **style: Any) -> Axes:
     """A number for each cell of a sweep over two parameters. Failed cells are grey. `style` goes to `pcolormesh`."""
     data = _two_dimensional(data_array)
     values = data.values.T
@@ -71,7 +77,9 @@ def value_map(data_array: xr.DataArray, ax: Axes | None = None, *, colorbar: boo
     return ax
 
 
-def _two_dimensional(data: xr.DataArray) -> xr.DataArray:
+def _two_dimensional(data: "xr.DataArray") -> "xr.DataArray":
+    import xarray as xr
+
     if not isinstance(data, xr.DataArray):
         raise ValueError(f"Expected one variable of a sweep, such as ds['outcome'], not a {type(data).__name__}.")
     data = data.squeeze() if data.ndim > 2 else data
@@ -83,7 +91,7 @@ def _two_dimensional(data: xr.DataArray) -> xr.DataArray:
     return data.sortby(list(data.dims))
 
 
-def _draw(ax: Axes, data: xr.DataArray, values: np.ndarray, **style: Any) -> Any:
+def _draw(ax: Axes, data: "xr.DataArray", values: np.ndarray, **style: Any) -> Any:
     edges = []
     for dim, axis, set_scale in zip(data.dims, (ax.xaxis, ax.yaxis), (ax.set_xscale, ax.set_yscale), strict=True):
         centres = data[dim].values.astype(float)
