@@ -22,14 +22,14 @@ _MOST_COLUMNS = 8
 _ENDINGS = {OK: "", BOUNDARY: "The states beyond are not allowed, as when a density is negative."}
 
 
-def is_plain(count: Int[Array, "*batch"]) -> bool:
+def is_countable(count: Int[Array, "*batch"]) -> bool:
     """Whether a padded result can be cut to its length: it is neither traced nor a batch."""
     return is_concrete(count) and np.ndim(count) == 0
 
 
 def trimmed(tree: Any, count: Int[Array, "*batch"]) -> Any:
     """The first `count` rows of each array, where that is known. NumPy cuts them, as JAX compiles for each length."""
-    if not is_plain(count):
+    if not is_countable(count):
         return tree
     n = int(count)
     return jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[:n]) if is_concrete(rows) else rows[:n], tree)
@@ -38,10 +38,10 @@ def trimmed(tree: Any, count: Int[Array, "*batch"]) -> Any:
 def row_of(tree: Any, index: int, count: Int[Array, "*batch"], slots: int, what: str) -> tuple[Any, Any]:
     """Row `index` of a padded result, and whether it is filled. A negative index counts from the last filled row."""
     index = operator.index(index)
-    size = int(count) if is_plain(count) else slots
+    size = int(count) if is_countable(count) else slots
     if not -size <= index < size:
-        raise IndexError(f"There is no {what} {index}: there are {'' if is_plain(count) else 'at most '}{size}.")
-    if is_plain(count) and is_concrete(tree):
+        raise IndexError(f"There is no {what} {index}: there are {'' if is_countable(count) else 'at most '}{size}.")
+    if is_countable(count) and is_concrete(tree):
         return jax.device_put(jax.tree.map(lambda rows: np.asarray(rows)[index % size], tree)), True
 
     def take(tree: Any, count: Array) -> tuple[Any, Array]:
@@ -55,7 +55,7 @@ def row_of(tree: Any, index: int, count: Int[Array, "*batch"], slots: int, what:
 
 def length_of(count: Int[Array, "*batch"]) -> int:
     """`count` for `len` and loops."""
-    if not is_plain(count):
+    if not is_countable(count):
         raise TypeError("Under jit or vmap, and in a batch, the length varies; use .count, and index the entries.")
     return int(count)
 
@@ -130,7 +130,7 @@ class Bifurcations(eqx.Module):
         return (self[index] for index in range(len(self)))
 
     def __repr__(self) -> str:
-        if not (is_concrete(self) and is_plain(self.count)):
+        if not (is_concrete(self) and is_countable(self.count)):
             return eqx.tree_pformat(self)
         return _table(list(self)) if len(self) else "No bifurcations."
 
@@ -186,7 +186,7 @@ class Branch(eqx.Module):
         return self._endings() + ([] if int(self.status.code) in (OK, *self._ends.tolist()) else [str(self.status)])
 
     def __repr__(self) -> str:
-        if not (is_concrete(self) and is_plain(self.count)):
+        if not (is_concrete(self) and is_countable(self.count)):
             return eqx.tree_pformat(self)
         if int(self.count) == 0:
             return f"No branch. {self.status}"

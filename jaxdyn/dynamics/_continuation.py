@@ -15,12 +15,13 @@ from ..numerics._crossings import Event, find_events, step_off
 from ..numerics._curve import COMMON_TESTS, Curve, Scalar
 from ..numerics._curve_derivatives import moving_events, moving_points, tether, undefined_unless
 from ..numerics._newton import patient_newton
+from ..numerics._options import whole_number
 from ..numerics._quick_jit import quick_jit
 from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define, first_failure, report
 from ..numerics._text import number
 from ..numerics._tracing import as_floats, frozen, is_concrete
-from ._branch import Bifurcation, Bifurcations, Branch, is_plain
-from ._equilibrium import Equilibrium, autonomous_system, check_counts
+from ._branch import Bifurcation, Bifurcations, Branch, is_countable
+from ._equilibrium import Equilibrium, autonomous_system
 from ._equilibrium_curve import Dial, equilibrium_curve
 from ._parameters import Parametrised, admissible
 
@@ -63,7 +64,8 @@ def continuation(
         given = f"the class {model.__name__}; call it" if isinstance(model, type) else f"a {type(model).__name__}"
         raise ValueError(f"Expected a model, not {given}.")
     dial = Dial.of(model, name)
-    check_counts(max_steps=max_steps, max_bifurcations=max_bifurcations)
+    max_steps = whole_number(max_steps, "max_steps")
+    max_bifurcations = whole_number(max_bifurcations, "max_bifurcations")
     if not (isinstance(max_step, numbers.Real) and 0 < max_step <= 1):
         raise ValueError(f"max_step is a share of the span, above 0 and at most 1, not {max_step!r}.")
     event = None
@@ -85,7 +87,7 @@ def continuation(
     branch, failure = _assemble(curve, dial, origin, path, points, events, places, code, overflow)
 
     report(failure, throw, f"Starting the branch in {dial.name}")
-    if throw and is_plain(branch.count) and is_concrete(branch._parameter) and int(branch.status.code) != OK:
+    if throw and is_countable(branch.count) and is_concrete(branch._parameter) and int(branch.status.code) != OK:
         warnings.warn(" ".join(["The branch is incomplete.", *branch._remarks()]), RuntimeWarning, stacklevel=2)
     return branch
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, PyTree
 from ..numerics._implicit import underivable
 from ..numerics._linear import balanced
 from ..numerics._newton import newton
+from ..numerics._options import whole_number
 from ..numerics._positive import Settled
 from ..numerics._quick_jit import brisk_jit
 from ..numerics._selective import smoothly_where_needed
@@ -95,8 +96,7 @@ def cycle(model: Model, y0: Any, *, period: float | None = None, n: int = 201, t
     states. Derivatives in the parameters are implicit. A cycle in a family of neutral ones has none, and gets NaN.
     """
     system = System.of(model, y0)
-    if not (isinstance(n, int) and n >= 2):
-        raise ValueError(f"n must be a whole number of at least 2, not {n!r}.")
+    n = whole_number(n, "n", 2)
     if sum(leaf.size for leaf in jax.tree.leaves(system.like)) > _MOST_STATES:
         raise ValueError(f"jd.cycle takes a state of at most {_MOST_STATES} entries.")
     guess = None if period is None else as_floats(period, "period")

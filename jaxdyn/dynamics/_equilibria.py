@@ -15,12 +15,13 @@ from ..numerics._arclength import NOT_ISOLATED
 from ..numerics._curve_derivatives import tether, undefined_unless
 from ..numerics._linear import is_singular
 from ..numerics._newton import patient_newton, rounding_errors
+from ..numerics._options import whole_number
 from ..numerics._quick_jit import quick_jit
 from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, NON_FINITE, OK, Status, define, first_failure, report
 from ..numerics._text import table
 from ..numerics._tracing import frozen, is_concrete, tolerance
-from ._branch import is_plain, length_of, row_of, trimmed
-from ._equilibrium import Equilibrium, autonomous_system, check_counts, describe
+from ._branch import is_countable, length_of, row_of, trimmed
+from ._equilibrium import Equilibrium, autonomous_system, describe
 from ._model import Model, System, drift
 from ._parameters import admissible
 
@@ -77,7 +78,7 @@ class Equilibria(eqx.Module):
         return (self[index] for index in range(len(self)))
 
     def __repr__(self) -> str:
-        if not (is_concrete(self) and is_plain(self.count)):
+        if not (is_concrete(self) and is_countable(self.count)):
             return eqx.tree_pformat(self)
         remark = "" if self.status.ok else f"\n{self.status}"
         if len(self) == 0:
@@ -100,7 +101,8 @@ def equilibria(
     such search can prove that it found them all; it warns if an equilibrium was reached from only one start. The
     state may have at most 200 entries. Derivatives are implicit, as for `jd.equilibrium`.
     """
-    check_counts(starts=starts, max_equilibria=max_equilibria)
+    starts = whole_number(starts, "starts")
+    max_equilibria = whole_number(max_equilibria, "max_equilibria")
     single = [isinstance(bound, int | float) or getattr(bound, "shape", None) == () for bound in (lower, upper)]
     names = getattr(model, "state_names", None) or ()
     like = jnp.full(len(names), upper) if all(single) and len(names) > 1 else lower if single[1] else upper
@@ -115,7 +117,7 @@ def equilibria(
         raise ValueError("lower and upper must be finite, and no entry of lower may exceed that of upper.")
     result = _search(system, low, high, starts, max_equilibria)
     report(result.status, throw)
-    if throw and is_plain(result.count) and starts > 1 and np.any(np.asarray(result._hits) == 1):
+    if throw and is_countable(result.count) and starts > 1 and np.any(np.asarray(result._hits) == 1):
         message = "An equilibrium was reached from only one start, so others may be missing; raise starts."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result

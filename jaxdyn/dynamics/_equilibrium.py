@@ -1,6 +1,5 @@
 """One equilibrium, from a guess."""
 
-import numbers
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..numerics._implicit import implicit_root
 from ..numerics._newton import patient_newton
+from ..numerics._options import whole_number
 from ..numerics._quick_jit import quick_jit
 from ..numerics._stability import is_stable
 from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, Status, define, first_failure, mask, report
@@ -71,7 +71,7 @@ def equilibrium(model: Model, guess: Any, *, max_steps: int = 200, throw: bool =
     because a total is conserved, the one with the total of `guess` is returned. The Jacobian is dense, so the state
     may have at most 5000 entries.
     """
-    check_counts(max_steps=max_steps)
+    max_steps = whole_number(max_steps, "max_steps")
     system = autonomous_system(
         model, guess.state if isinstance(guess, Equilibrium | Bifurcation) else guess, _MOST_STATES
     )
@@ -89,13 +89,6 @@ def autonomous_system(model: Model, state: Any, most_states: int) -> System:
     if not 0 < size <= most_states:
         raise ValueError(f"The state has {size} entries; this solver takes from 1 to {most_states}.")
     return system
-
-
-def check_counts(**counts: Any) -> None:
-    """Refuse an option that is not a positive whole number."""
-    for name, count in counts.items():
-        if not isinstance(count, numbers.Integral) or count < 1:
-            raise ValueError(f"{name} must be a whole number above 0, not {count!r}.")
 
 
 @quick_jit

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..numerics._banded import Banded
 from ..numerics._integrate import integrate
 from ..numerics._march import Problem, wants_next_stepper
+from ..numerics._options import whole_number
 from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, first_failure, mask, report
 from ..numerics._steppers import Borrowed, Dense, Explicit, Generation, Rosenbrock, Stepper
 from ..numerics._text import number
@@ -119,8 +120,7 @@ def _policy(
     if max_steps is None:
         generations = np.ptp(np.asarray(ts)) if system.model.discrete and is_concrete(ts) else 0
         max_steps = _MAX_STEPS * (1 + int(generations) // _MAX_STEPS)
-    if not (isinstance(max_steps, numbers.Real) and 1 <= float(max_steps) <= 2**30):
-        raise ValueError(f"max_steps must be a whole number from 1 to 2**30, not {max_steps!r}.")
+    max_steps = whole_number(max_steps, "max_steps")
 
     if not (isinstance(solver, diffrax.AbstractAdaptiveSolver) or (isinstance(solver, str) and solver in _SOLVERS)):
         raise ValueError(

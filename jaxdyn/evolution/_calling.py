@@ -55,7 +55,7 @@ def input_failure(model: Evolving, *traits: Float[Array, "..."]) -> Int[Array, "
 
 
 def core_jit(core: Callable[..., T]) -> Callable[..., T]:
-    """Compile a verb's core, whose last argument is `cycles`. Without them it runs too briefly to be worth optimising."""
+    """Compile a verb's core, whose last argument is `cycles`. Without them it is too brief to be worth optimising."""
     without, with_them = quick_jit(core), brisk_jit(core)
     return lambda *args: (with_them if args[-1] else without)(*args)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..dynamics._simulate import _checked_times
+from ..numerics._options import whole_number
 from ..numerics._status import report
 from ..numerics._tracing import as_floats, tolerance
 from ._branching import grow_tree
@@ -55,9 +56,7 @@ def evolve(
     for name, value, least, most in (("tol", tol, tolerance(1e-13), 1e-2), ("split", split, 1e-3, 0.1)):
         if not (isinstance(value, numbers.Real) and least <= float(value) <= most):
             raise ValueError(f"{name} must be a plain number from {least:.1g} to {most:g}, not {value!r}.")
-    for name, value, most in (("max_morphs", max_morphs, 64), ("max_steps", max_steps, 2**30)):
-        if not (isinstance(value, numbers.Integral) and 1 <= int(value) <= most):
-            raise ValueError(f"{name} must be a whole number from 1 to {most}, not {value!r}.")
+    max_morphs, max_steps = whole_number(max_morphs, "max_morphs", 1, 64), whole_number(max_steps, "max_steps")
     if not (until is None or callable(until)):
         raise ValueError(f"until must be a function of the traits, not {until!r}; the run ends at the last of ts.")
     if invasions and not branching:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..dynamics._lap import base_period, is_autonomous_flow
+from ..numerics._options import whole_number
 from ..numerics._quick_jit import brisk_jit
 from ..numerics._selective import smoothly_where_needed
 from ..numerics._status import OK, Status, define, first_failure, mask, report
@@ -59,8 +60,7 @@ def invasion_exponent(
     check_model(model)
     if not isinstance(model, EvolutionaryModel):
         raise ValueError(f"{type(model).__name__} is a FitnessModel, which has no dynamics; use jd.invasion_fitness.")
-    if not (isinstance(blocks, int) and blocks >= 4):
-        raise ValueError(f"blocks must be a whole number of at least 4, not {blocks!r}.")
+    blocks = whole_number(blocks, "blocks", 4)
     length = as_floats(duration, "duration")
     if length.ndim or (is_concrete(length) and not 0 < float(length) < np.inf):
         raise ValueError(f"duration must be a positive number, not {duration!r}.")

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._labels import label
+from ..numerics._options import whole_number
 from ..numerics._status import OK, Status, first_failure, mask, report
 from ..numerics._text import number, table
 from ..numerics._tracing import frozen, is_concrete, tolerance
@@ -52,9 +53,8 @@ def pip(model: Evolving, n: int = 201, *, bounds: Any = None, cycles: bool = Tru
     The call fails only if no resident can be solved. It warns if some cannot, extinction apart.
     """
     check_model(model)
-    if not (isinstance(n, int | np.integer) and 2 <= n <= _MOST_TRAITS):
-        raise ValueError(f"n must be a whole number from 2 to {_MOST_TRAITS}, not {n!r}.")
-    result = with_cycles_if_needed(_solve, model, *scalar_range(model, bounds, "pip"), int(n), cycles=cycles)
+    n = whole_number(n, "n", 2, _MOST_TRAITS)
+    result = with_cycles_if_needed(_solve, model, *scalar_range(model, bounds, "pip"), n, cycles=cycles)
     report(result.status, throw)
     if throw and is_concrete(result.resident_status):
         codes = np.asarray(result.resident_status.code)

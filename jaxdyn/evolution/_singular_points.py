@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._implicit import implicit_root, underivable
+from ..numerics._options import whole_number
 from ..numerics._selective import smoothly_where_needed, where_needed
 from ..numerics._status import OK, Status, define, first_failure, mask, report
 from ..numerics._text import number, table
@@ -131,11 +132,9 @@ def singular_points(
     treats an unstable equilibrium as a failure, and compiles faster.
     """
     check_model(model)
-    for name, value, least, most in (("n", n, 4, 100_000), ("max_points", max_points, 1, 1000)):
-        if not (isinstance(value, int | np.integer) and least <= value <= most):
-            raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+    n, max_points = whole_number(n, "n", 4, 100_000), whole_number(max_points, "max_points", 1, 1000)
     lower, upper = scalar_range(model, bounds, "singular_points")
-    options = int(n + n % 2), int(max_points), bool(neutral_edges)
+    options = n + n % 2, max_points, bool(neutral_edges)
     result = with_cycles_if_needed(_solve, model, lower, upper, *options, cycles=cycles)
     report(result.status, throw, _where(result))
     return result

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._labels import label
+from ..numerics._options import whole_number
 from ..numerics._selective import smoothly_where_needed, where_needed
 from ..numerics._status import OK, Status, first_failure, mask, report
 from ..numerics._text import number, table
@@ -78,8 +79,7 @@ def trait_evolution(
     can be solved alone. It warns if some pairs cannot be solved.
     """
     check_model(model)
-    if not (isinstance(n, int | np.integer) and 2 <= n <= _MOST_TRAITS):
-        raise ValueError(f"n must be a whole number from 2 to {_MOST_TRAITS}, not {n!r}.")
+    n = whole_number(n, "n", 2, _MOST_TRAITS)
     lower, upper = scalar_range(model, bounds, "trait_evolution")
     result = with_cycles_if_needed(_solve, model, lower, upper, int(n), cycles=cycles)
     report(result.status, throw)

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..dynamics._parameters import admissible
 from ..numerics._implicit import implicit_root
+from ..numerics._options import whole_number
 from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import OK, SolverError, Status, define, first_failure, mask, report
 from ..numerics._text import number, table
@@ -23,7 +24,6 @@ from ._minimise import (
     Local,
     Policy,
     best_search,
-    check_steps,
     idle,
     minimise,
     poison,
@@ -104,7 +104,7 @@ def calibrate(
         raise ValueError(f"loss must be a function of the model, not a {type(loss).__name__}.")
     limits = chosen.limits(model, check_bounds(bounds, chosen.names))
     count, listed = listed_starts(starts, spread, chosen, len(chosen.labels))
-    check_steps(max_steps)
+    max_steps = whole_number(max_steps, "max_steps", 0)
 
     def value(x: Float[Array, " n"]) -> Float[Array, ""]:
         trial = chosen.put(model, x)

@@ -1,6 +1,5 @@
 """Maximum-likelihood fits to time series."""
 
-import numbers
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +15,7 @@ from ..dynamics._model import Model
 from ..dynamics._parameters import admissible
 from ..numerics._implicit import implicit_root
 from ..numerics._march import STEP_BUDGET, STIFF
+from ..numerics._options import whole_number
 from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import INVALID_PARAMETERS, OK, SolverError, Status, first_failure, mask, report
 from ..numerics._tracing import frozen, is_concrete
@@ -31,7 +31,7 @@ from ._coordinates import (
 )
 from ._initial import plan_initial, stacked, stated_systems
 from ._likelihood import evaluate, solver_policy
-from ._minimise import BAD_START, NOT_A_MINIMUM, check_steps, poison
+from ._minimise import BAD_START, NOT_A_MINIMUM, poison
 from ._noise import Sigma, Spread
 from ._observations import Columns, Noise, Observations, Observe, as_datasets, observations
 from ._result import Fit, Held
@@ -107,9 +107,8 @@ def fit(
     count, listed = listed_starts(starts, spread, chosen, limits.shape[1])
     sigmas = Spread.of(sigma, seen)
     _check_sizes(seen, sigmas, limits.shape[1], count * max(len(names), len(seen.columns)))
-    check_steps(max_steps)
-    if not (windows is None or (isinstance(windows, numbers.Integral) and 0 <= windows <= 1000)):
-        raise ValueError(f"windows must be a whole number from 0 to 1000, not {windows!r}.")
+    max_steps = whole_number(max_steps, "max_steps", 0)
+    windows = None if windows is None else whole_number(windows, "windows", 0, 1000)
     spreads = np.array([spread] * len(chosen.labels) + [1.0 if observed[at] else spread for at in entries], float)
     states, coordinates, points = _begin(
         model, stacked(systems), guess, chosen, entries, limits, count, listed, key, spreads

@@ -4,7 +4,6 @@ optimistix's minimisers take neither a curvature from the caller nor a first pha
 several places in the program, each of which compiles an ODE solver again. Here there is one such place.
 """
 
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -146,12 +145,6 @@ def best_search(searches: Search) -> Search:
     handicap = jnp.where(searches.code == OK, 0.0, tolerance(1e-8) * jnp.abs(values))
     best = jnp.argmin(values + handicap)
     return jax.tree.map(lambda leaf: leaf[best], searches)
-
-
-def check_steps(max_steps: Any) -> None:
-    """Refuse a `max_steps` that is not a count."""
-    if not (isinstance(max_steps, numbers.Integral) and 0 <= int(max_steps) < 2**30):
-        raise ValueError(f"max_steps must be a whole number, 0 or more, not {max_steps!r}.")
 
 
 def idle(point: Float[Array, " n"], local: Local, box: tuple[Array, Array]) -> Bool[Array, " n"]:

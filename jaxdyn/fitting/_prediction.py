@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..dynamics._simulate import _MAX_STEPS, _checked_times
+from ..numerics._options import fraction
 from ..numerics._quick_jit import brisk_jit
 from ..numerics._status import Status, report
 from ._likelihood import expectations
@@ -18,22 +19,20 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def quantile(level: float, freedom: ArrayLike) -> np.ndarray:
+def quantile(confidence: float, freedom: ArrayLike) -> np.ndarray:
     """How many standard errors a two-sided interval reaches: Student's t, or the normal with infinite `freedom`."""
     from scipy.special import stdtrit
 
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
-    return np.asarray(stdtrit(np.minimum(np.asarray(freedom), 1e12), (1 + level) / 2))
+    return np.asarray(stdtrit(np.minimum(np.asarray(freedom), 1e12), (1 + fraction(confidence, "confidence")) / 2))
 
 
 def prediction(
-    problem: Problem, z: Float[Array, " n"], found: Uncertainty, ts: Any, level: float, extrapolate: bool
+    problem: Problem, z: Float[Array, " n"], found: Uncertainty, ts: Any, confidence: float, extrapolate: bool
 ) -> "xr.Dataset":
     """The work of `Fit.predict`."""
     import xarray as xr
 
-    data, reach = problem.data, quantile(level, found.freedom)
+    data, reach = problem.data, quantile(confidence, found.freedom)
     first, last = np.asarray(data.ts)[:, :1], np.asarray(data.ts)[:, -1:]
     times = np.unique(data.ts) if ts is None else np.asarray(_checked_times(ts, problem.model.discrete))
     solved = np.hstack([first, np.clip(times, first, np.inf if extrapolate and ts is not None else last)])

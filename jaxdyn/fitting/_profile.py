@@ -29,7 +29,7 @@ class Profile(eqx.Module):
     """
 
     name: str = eqx.field(static=True)
-    level: float = eqx.field(static=True)
+    confidence: float = eqx.field(static=True)
     values: Float[Array, " value"]
     log_likelihood: Float[Array, " value"]
     estimate: Float[Array, ""]
@@ -39,7 +39,9 @@ class Profile(eqx.Module):
 
     def __repr__(self) -> str:
         low, high = ("(not reached)" if np.isnan(end) else number(end, 4) for end in self.interval)
-        title = f"Profile of {self.name}: {number(self.estimate, 5)}, {100 * self.level:g}% interval {low} to {high}"
+        title = (
+            f"Profile of {self.name}: {number(self.estimate, 5)}, {100 * self.confidence:g}% interval {low} to {high}"
+        )
         rows = zip(self.values, self.log_likelihood, self.status.name, strict=True)
         return f"{title}\n{table((self.name, 'log-likelihood', 'status'), rows)}"
 
@@ -53,11 +55,11 @@ def profile(
     found: Uncertainty,
     lanes: int,
     values: Any,
-    level: float,
+    confidence: float,
     progress: bool,
 ) -> Profile:
     """The work of `Fit.profile`. It goes outwards from the optimum, in batches of the size that the fit compiled."""
-    centre, reach = np.asarray(best), float(quantile(level, found.freedom))
+    centre, reach = np.asarray(best), float(quantile(confidence, found.freedom))
     axis = jax.tree.map(lambda leaf: leaf[index], problem.coordinates)
     deviation, freedom = float(found.deviations[index]), float(found.freedom)
     if values is not None:
@@ -111,7 +113,7 @@ def profile(
     limits = [_crossing(np.append(centre[index], grid[side]), np.append(0.0, roots[side]), drop**0.5) for side in sides]
     return Profile(
         name,
-        level,
+        confidence,
         axis.values(jnp.asarray(grid)) if values is None else jnp.asarray(values),
         jnp.asarray(heights),
         axis.values(best[index]),

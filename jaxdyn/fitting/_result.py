@@ -95,13 +95,13 @@ class Fit(eqx.Module):
         """95% confidence intervals."""
         return self.interval(0.95)
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+    def interval(self, confidence: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """Wald intervals in the coordinates of the search, so that they keep within bounds. Not under `jit`."""
-        lower, upper = map(self._by_name, self._interval(level))
+        lower, upper = map(self._by_name, self._interval(confidence))
         return {name: (lower[name], upper[name]) for name in lower}
 
-    def _interval(self, level: float) -> tuple[Array, Array]:
-        reach = quantile(level, self._uncertainty.freedom)[..., None] * np.asarray(self._uncertainty.deviations)
+    def _interval(self, confidence: float) -> tuple[Array, Array]:
+        reach = quantile(confidence, self._uncertainty.freedom)[..., None] * np.asarray(self._uncertainty.deviations)
         z, coordinates = np.asarray(self._point), self._held.arrays.coordinates
         return _values(coordinates, jnp.asarray(z - reach)), _values(coordinates, jnp.asarray(z + reach))
 
@@ -135,23 +135,28 @@ class Fit(eqx.Module):
         return frame
 
     def predict(
-        self, ts: Float[ArrayLike, " time"] | None = None, *, level: float = 0.95, extrapolate: bool = True
+        self, ts: Float[ArrayLike, " time"] | None = None, *, confidence: float = 0.95, extrapolate: bool = True
     ) -> "xr.Dataset":
         """Each fitted column at times `ts`, with the confidence band of the curve, by the delta method.
 
         The dimension `band` holds "fit", "lower" and "upper". Times before a series starts give NaN, as do
         those after its end without `extrapolate`.
         """
-        return prediction(self._single()._held.problem, self._point, self._uncertainty, ts, level, extrapolate)
+        return prediction(self._single()._held.problem, self._point, self._uncertainty, ts, confidence, extrapolate)
 
     def profile(
-        self, name: str, values: Float[ArrayLike, " value"] | None = None, *, level: float = 0.95, progress: bool = True
+        self,
+        name: str,
+        values: Float[ArrayLike, " value"] | None = None,
+        *,
+        confidence: float = 0.95,
+        progress: bool = True,
     ) -> Profile:
         """The greatest log-likelihood with one of `names` held at each of `values`, and the interval that follows."""
         if name not in self._single().names:
             raise ValueError(f"{name!r} was not estimated. {suggest(name, self.names)}")
         where = (self.names.index(name), self._point, self.log_likelihood, self._uncertainty)
-        return profile(self._held.problem, name, *where, len(self._ends.code), values, level, progress)
+        return profile(self._held.problem, name, *where, len(self._ends.code), values, confidence, progress)
 
     def _single(self, *, failed: bool = False) -> "Fit":
         if not is_concrete(self) or self.status.code.ndim:

@@ -56,16 +56,16 @@ class Sensitivity(eqx.Module):
 
 
 def sensitivity(
-    function: Callable[[M], ArrayLike], model: M, free: str | Iterable[str] | None = None, *, throw: bool = True
+    fn: Callable[[M], ArrayLike], model: M, free: str | Iterable[str] | None = None, *, throw: bool = True
 ) -> Sensitivity:
-    """The derivatives of `function(model)`, a number or an array, in every parameter or in those named by `free`."""
+    """The derivatives of `fn(model)`, a number or an array, in every parameter or in those named by `free`."""
     chosen = Free.of(model, free)
-    if not callable(function) or not chosen.labels:
+    if not callable(fn) or not chosen.labels:
         raise ValueError("sensitivity takes a function of the model, and then a model with at least one parameter.")
 
     def value(x: Float[Array, " n"]) -> tuple[Array, tuple[Array, Array]]:
         with listening() as heard:
-            result = as_floats(function(chosen.put(model, x)), "What the function returns")
+            result = as_floats(fn(chosen.put(model, x)), "What the function returns")
         return result, (result, first_failure(*((jnp.any(~s.ok), jnp.max(s.code)) for s in heard)))
 
     @brisk_jit

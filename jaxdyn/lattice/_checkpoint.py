@@ -1,6 +1,5 @@
 """A run's state between generations: how it begins, advances by one generation and fails."""
 
-import numbers
 from typing import Any
 
 import equinox as eqx
@@ -50,18 +49,6 @@ class Checkpoint(eqx.Module):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.state, dtype=dtype, copy=copy)
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    """A size that must be known before compiling."""
-    if not is_concrete(value):
-        raise ValueError(f"{name} sets a size, so it cannot be traced; pass a Python int.")
-    number = value.item() if eqx.is_array(value) and value.ndim == 0 else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not least <= value <= _LAST_GENERATION:
-        raise ValueError(f"{name} must be a whole number from {least} to 2**31 - 1, not {value!r}.")
-    if value % 1:
-        raise ValueError(f"{name} must be a whole number, not {value!r}.")
-    return int(value)
 
 
 def checked(model: Model, start: Any, key: Any) -> tuple[PyTree, PRNGKeyArray]:

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..dynamics._parameters import check_names, parameter_values
+from ..numerics._options import fraction, whole_number
 from ..numerics._progress import progress_bar
 from ..numerics._tracing import as_floats, is_concrete, is_staging
-from ._checkpoint import checked, whole_number
-from ._fixation import Event, fixation_probability, fraction
+from ._checkpoint import checked
+from ._fixation import Event, fixation_probability
 from ._model import Model
 from ._threshold import CriticalValue, monotone_trend, pooled, threshold, transition
 
@@ -18,7 +19,7 @@ from ._threshold import CriticalValue, monotone_trend, pooled, threshold, transi
 def critical_value(
     model: Model,
     name: str,
-    bounds: tuple[float, float],
+    span: tuple[float, float],
     start: Any,
     generations: int,
     key: PRNGKeyArray,
@@ -33,21 +34,21 @@ def critical_value(
     progress: bool = True,
     throw: bool = True,
 ) -> CriticalValue:
-    """The value of parameter `name`, within `bounds`, at which runs fix within `generations` with `probability`.
+    """The value of parameter `name`, within `span`, at which runs fix within `generations` with `probability`.
 
-    Each round makes `replicates` runs at each of `points` values: first across `bounds`, then across the stretch where
+    Each round makes `replicates` runs at each of `points` values: first across `span`, then across the stretch where
     the outcome is still in doubt. `threshold` turns the counts into the estimate. `integer=True` tries only whole
     values. The search adapts as it goes, so it cannot run under `jit` or `vmap`. A run that fails raises.
     """
     start, key = checked(model, start, key)
-    if is_staging() or not is_concrete((model, bounds, start, key)):
+    if is_staging() or not is_concrete((model, span, start, key)):
         raise ValueError("critical_value cannot run under jit or vmap; fixation_probability can.")
     check_names(type(model), [name], parameter_values(model))
-    limits = np.asarray(as_floats(bounds, "bounds"))
+    limits = np.asarray(as_floats(span, "span"))
     if limits.shape != (2,) or not np.all(np.isfinite(limits)) or not limits[0] < limits[1]:
-        raise ValueError(f"bounds must be two finite numbers, the lower first, not {bounds!r}.")
+        raise ValueError(f"span must be two finite numbers, the lower first, not {span!r}.")
     if integer and np.any(limits % 1):
-        raise ValueError(f"With integer=True the bounds must be whole numbers, not {bounds!r}.")
+        raise ValueError(f"With integer=True the span must be two whole numbers, not {span!r}.")
     points, rounds = whole_number(points, "points", 2), whole_number(rounds, "rounds", 1)
     probability, confidence = fraction(probability, "probability"), fraction(confidence, "confidence")
 

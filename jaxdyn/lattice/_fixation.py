@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
+from ..numerics._options import fraction, whole_number
 from ..numerics._progress import progress_bar
 from ..numerics._quick_jit import wide_jit
 from ..numerics._status import Status, mask, report
 from ..numerics._text import number, table
 from ..numerics._tracing import is_concrete, is_staging
-from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, whole_number
+from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure
 from ._model import Model
 from ._run import UPDATES_PER_LEG
 
@@ -132,13 +133,6 @@ def fixation_probability(
     result = _summary(tuple(columns), replicates, confidence)
     report(result.status, throw)
     return result
-
-
-def fraction(value: Any, name: str) -> float:
-    """A known number strictly between 0 and 1."""
-    if not is_concrete(value) or np.ndim(value) or np.asarray(value).dtype.kind != "f" or not 0 < value < 1:
-        raise ValueError(f"{name} must be a plain number strictly between 0 and 1, not {value!r}.")
-    return float(value)
 
 
 def exact_interval(successes: Any, runs: Any, confidence: float) -> Float[np.ndarray, "... 2"]:

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 
+from ..numerics._options import whole_number
 from ..numerics._progress import progress_bar
 from ..numerics._quick_jit import wide_jit
 from ..numerics._status import Status, mask
 from ..numerics._text import table
 from ..numerics._tracing import is_concrete, is_staging
-from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, voided, whole_number
+from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, voided
 from ._model import Model
 
 Observer = Callable[[Any, PyTree], PyTree]

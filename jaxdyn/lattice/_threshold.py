@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..numerics._options import fraction
 from ..numerics._status import OK, Status, define, report
 from ..numerics._text import number, table
-from ._fixation import exact_interval, fraction
+from ._fixation import exact_interval
 
 NO_CROSSING = define(
     73, "no_crossing", "The share of runs that fix stays on one side of `probability`; widen the range, or run longer."

@@ -2,7 +2,7 @@
 
 from ._bifurcation import bifurcation_diagram
 from ._branching import evolutionary_tree, mutual_invasibility, trait_evolution, trait_portrait
-from ._fit import fit, profile
+from ._fit import fit, profile_likelihood
 from ._invasion import fitness_landscape, pip, selection_gradient
 from ._lattice import abundance, lattice_animation, snapshots
 from ._maps import outcome_map, value_map
@@ -19,7 +19,7 @@ __all__ = [
     "mutual_invasibility",
     "outcome_map",
     "pip",
-    "profile",
+    "profile_likelihood",
     "profiles",
     "selection_gradient",
     "snapshots",

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 
-from ..dynamics._branch import Branch, is_plain
+from ..dynamics._branch import Branch, is_countable
 from ..numerics._text import suggest
 from ._style import BLACK, BLUE, axes, literal
 
@@ -24,8 +24,8 @@ _MARKS = {
 def bifurcation_diagram(
     branches: Branch | Sequence[Branch],
     state: int | str | Callable[[Any], Any] = 0,
-    *,
     ax: Axes | None = None,
+    *,
     color: Any = BLUE,
 ) -> Axes:
     """One or more branches against their parameter: stable solid, unstable dashed, bifurcations marked.
@@ -33,7 +33,7 @@ def bifurcation_diagram(
     `state` is the name or the index of the entry to draw, or a function of the state, such as `lambda y: y[0] + y[1]`.
     """
     branches = [branches] if isinstance(branches, Branch) else list(branches)
-    if not branches or not all(isinstance(branch, Branch) and is_plain(branch.count) for branch in branches):
+    if not branches or not all(isinstance(branch, Branch) and is_countable(branch.count) for branch in branches):
         raise ValueError("Give a result of jd.continuation, or a list of them, and not a batch.")
     if len(names := {branch.parameter_name for branch in branches}) > 1:
         raise ValueError(f"The branches follow different parameters: {', '.join(sorted(names))}.")

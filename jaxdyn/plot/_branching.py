@@ -20,6 +20,7 @@ from ..evolution._coexistence import KINDS, kind_of_pair
 from ..evolution._model import Evolving, as_bounds, trait_range
 from ..evolution._morphs import as_covariance, as_matrix
 from ..evolution._trait_field import trait_field
+from ..numerics._options import whole_number
 from ._invasion import _MARKERS
 from ._style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, YELLOW, axes, literal
 
@@ -113,10 +114,10 @@ def trait_evolution(
 
 def trait_portrait(
     model: Evolving,
-    runs: _Runs = None,
     points: _Points = None,
     ax: Axes | None = None,
     *,
+    runs: _Runs = None,
     n: int = 80,
     bounds: Any = None,
     covariance: Any = 1.0,
@@ -124,8 +125,8 @@ def trait_portrait(
     cycles: bool = True,
 ) -> Axes:
     """The phase portrait of one morph with two traits: isoclines and directions, with any `runs` and `points`."""
-    if isinstance(runs, Axes):
-        runs, ax = None, runs
+    if isinstance(points, Axes):
+        points, ax = None, points
     check_model(model)
     least, most = np.asarray(trait_range(model))
     lower, upper = (least, most) if bounds is None else np.asarray(as_bounds(bounds, "bounds"))
@@ -133,8 +134,7 @@ def trait_portrait(
         raise ValueError(f"A portrait needs two traits, and {type(model).__name__} has {least.size}.")
     if lower.shape != (2,) or not np.all(np.isfinite(upper - lower) & (least <= lower) & (upper <= most)):
         raise ValueError("A portrait needs finite bounds=((low1, low2), (high1, high2)) within the trait's own.")
-    if not (isinstance(n, int | np.integer) and 2 <= n <= 1001):
-        raise ValueError(f"n must be a whole number from 2 to 1001, not {n!r}.")
+    n = whole_number(n, "n", 2, 1001)
     labels, matrix, runs = _names(names, 2), np.asarray(as_matrix(as_covariance(model, covariance))), _runs(runs)
     first, second = (lower + (upper - lower) * (np.arange(n)[:, None] + 0.5) / n).T
     grid = jnp.asarray(np.stack(np.meshgrid(first, second, indexing="ij"), axis=-1).reshape(-1, 2))

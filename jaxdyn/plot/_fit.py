@@ -18,7 +18,7 @@ def fit(
     ax: Axes | None = None,
     *,
     series: str | int | None = None,
-    level: float = 0.95,
+    confidence: float = 0.95,
     log: bool | None = None,
 ) -> Axes:
     """The data, the fitted curves and their confidence bands, for all series or for one.
@@ -33,7 +33,7 @@ def fit(
     ts, values = np.asarray(data.ts), np.asarray(data.values)
     grid = np.linspace(ts.min(), ts.max(), min(max(400, 3 * ts.shape[1]), 4000))
     grid = np.union1d(np.round(grid) if problem.model.discrete else grid, ts[:, [0, -1]])
-    curves = result.predict(grid, level=level, extrapolate=False)
+    curves = result.predict(grid, confidence=confidence, extrapolate=False)
     ax = axes(ax, (7.0, 4.0))
     shown = [i for i, name in enumerate(names) if series is None or name == str(series)]
     handles, labels = [], []
@@ -48,18 +48,18 @@ def fit(
     if np.all(data.lognormal) if log is None else log:
         ax.set_yscale("log")
     ax.set(xlabel=literal(data.time_label), ylabel=literal(data.columns[0]) if len(data.columns) == 1 else "value")
-    ax.set_title(f"Data, fit and {100 * level:g}% confidence band")
+    ax.set_title(f"Data, fit and {100 * confidence:g}% confidence band")
     ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=1 + len(labels) // 16)
     return ax
 
 
-def profile(result: Profile, ax: Axes | None = None) -> Axes:
+def profile_likelihood(result: Profile, ax: Axes | None = None) -> Axes:
     """A profile likelihood, with the level that bounds its interval."""
     ax = axes(ax)
     ax.plot(result.values, result.log_likelihood, "o-", color=BLUE, markersize=3, label="profile")
     ax.axvline(float(result.estimate), color=GREY, label="estimate")
     ax.axhline(
-        float(result.threshold), color=BLACK, linestyle="--", linewidth=1, label=f"{100 * result.level:g}% limit"
+        float(result.threshold), color=BLACK, linestyle="--", linewidth=1, label=f"{100 * result.confidence:g}% limit"
     )
     if 0 < 30 * result.values[0] < result.values[-1]:
         ax.set_xscale("log")

@@ -22,16 +22,16 @@ _MOST_PANELS = 64
 
 
 def abundance(
-    run: Any, ax: Axes | None = None, *, band: float = 0.9, label: str | None = None, ylabel: str = "abundance"
+    result: Any, ax: Axes | None = None, *, band: float = 0.9, label: str | None = None, ylabel: str = "abundance"
 ) -> Axes:
     """What a run observed, by generation. For a batch of runs: the median, and a band with the central `band` of them.
 
-    `run` may also be an array [replicate, generation], as from a sweep. Failed runs are left out, and the legend says
-    how many were used. Call it again on the same axes to add a curve.
+    `result` may also be an array [replicate, generation], as from a sweep. Failed runs are left out, and the legend
+    says how many were used. Call it again on the same axes to add a curve.
     """
     if not 0 <= band <= 1:
         raise ValueError(f"band is a share of the runs, from 0 to 1, not {band!r}.")
-    observed, generations, ok = _records(run)
+    observed, generations, ok = _records(result)
     if np.any(generations != generations[0]):
         raise ValueError("The runs of this batch cover different generations; draw them one at a time.")
     series = named_series(jax.tree.map(lambda leaf: np.asarray(leaf)[ok], observed), 2)
@@ -56,13 +56,13 @@ def abundance(
 
 
 def snapshots(
-    run: Run, ax: Axes | None = None, *, generations: Any = None, layer: Any = None, label: str = "count"
+    result: Run, ax: Axes | None = None, *, generations: Any = None, layer: Any = None, label: str = "count"
 ) -> Axes:
     """The lattice at some `generations`, side by side on one colour scale. By default, up to six across the run.
 
     `layer` picks a part of a snapshot that is a stack of lattices or a dict of them. The panels are `ax.child_axes`.
     """
-    pictures, taken = _pictures(run, layer)
+    pictures, taken = _pictures(result, layer)
     if generations is None:
         chosen = np.unique(np.linspace(0, len(taken) - 1, 6).round().astype(int))
     else:
@@ -89,7 +89,7 @@ def snapshots(
 
 
 def lattice_animation(
-    run: Run,
+    result: Run,
     path: str | os.PathLike[str],
     ax: Axes | None = None,
     *,
@@ -98,7 +98,7 @@ def lattice_animation(
     fps: float = 10,
 ) -> Axes:
     """Write the run's snapshots to `path` as a film: .gif, .html, or .mp4 if ffmpeg is installed."""
-    pictures, taken = _pictures(run, layer)
+    pictures, taken = _pictures(result, layer)
     writer = film_writer(Path(path), fps)
     ax = axes(ax, (4.8, 4.0))
     image = _draw(ax, pictures[0], _scale(pictures))
@@ -129,31 +129,31 @@ def film_writer(path: Path, fps: float = 10) -> Any:
     raise ValueError(f"A film's name must end in .gif, .html or, with ffmpeg installed, .mp4; not {path.name!r}.")
 
 
-def _records(run: Any) -> tuple[Any, Any, Any]:
+def _records(result: Any) -> tuple[Any, Any, Any]:
     """What was observed, the generations of the runs that succeeded, and which those are."""
-    if isinstance(run, Run):
-        ok = _successful(run)
-        return run.observed, np.asarray(run.generations)[ok], ok
-    observed = np.asarray(run)
+    if isinstance(result, Run):
+        ok = _successful(result)
+        return result.observed, np.asarray(result.generations)[ok], ok
+    observed = np.asarray(result)
     if observed.dtype.kind not in "iuf" or observed.ndim not in (1, 2) or not np.isfinite(observed).all(-1).any():
         raise ValueError("Expected the result of jd.lattice.run, or an array [replicate, generation] with a whole run.")
     ok = np.asarray(np.isfinite(observed).all(-1))
     return observed, np.broadcast_to(np.arange(observed.shape[-1]), observed.shape)[ok], ok
 
 
-def _successful(run: Run) -> Any:
-    if not isinstance(run, Run):
-        raise ValueError(f"Expected the result of jd.lattice.run, not a {type(run).__name__}.")
-    ok = np.asarray(run.status.ok)
+def _successful(result: Run) -> Any:
+    if not isinstance(result, Run):
+        raise ValueError(f"Expected the result of jd.lattice.run, not a {type(result).__name__}.")
+    ok = np.asarray(result.status.ok)
     if not ok.any():
-        raise ValueError(f"There is nothing to draw. {str(run.status).splitlines()[0]}")
+        raise ValueError(f"There is nothing to draw. {str(result.status).splitlines()[0]}")
     return ok
 
 
-def _pictures(run: Run, layer: Any) -> tuple[Any, Any]:
-    if _successful(run).ndim:
+def _pictures(result: Run, layer: Any) -> tuple[Any, Any]:
+    if _successful(result).ndim:
         raise ValueError("This is a batch of runs; pick one, as in runs[0].")
-    pictures: Any = run.snapshots
+    pictures: Any = result.snapshots
     if pictures is None:
         raise ValueError("The run has no snapshots; pass snapshot_every= to jd.lattice.run.")
     if isinstance(pictures, dict):
@@ -166,7 +166,7 @@ def _pictures(run: Run, layer: Any) -> tuple[Any, Any]:
         pictures = pictures[:, layer]
     if np.ndim(pictures) != 3:
         raise ValueError(f"A snapshot has shape {np.shape(pictures)[1:]}, not (rows, columns); choose a layer.")
-    return np.asarray(pictures), np.asarray(run.snapshot_generations)
+    return np.asarray(pictures), np.asarray(result.snapshot_generations)
 
 
 def _scale(pictures: Any) -> Normalize:

@@ -21,7 +21,7 @@ _CATEGORY_COLOURS = (*COLOURS, "#882255", "#999933", "#332288", "#44AA99", "#DDC
 
 
 def outcome_map(
-    data_array: "xr.DataArray",
+    result: "xr.DataArray",
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
     *,
@@ -29,11 +29,11 @@ def outcome_map(
 ) -> Axes:
     """A category for each cell of a sweep over two parameters, the first of them along the horizontal axis.
 
-    `data_array` holds indices into `labels`, or the labels themselves; a swept `.kind` brings its own. An index has
+    `result` holds indices into `labels`, or the labels themselves; a swept `.kind` brings its own. An index has
     the same colour in every panel, and failed cells are grey. The legend lists the categories that occur; with
     `legend="all"` it lists them all, to serve several panels.
     """
-    data = _two_dimensional(data_array)
+    data = _two_dimensional(result)
     values = data.values.T
     if labels is None:
         labels = data.attrs.get("labels", ("no", "yes") if values.dtype.kind == "b" else None)
@@ -62,9 +62,9 @@ def outcome_map(
     return ax
 
 
-def value_map(data_array: "xr.DataArray", ax: Axes | None = None, *, colorbar: bool = True, **style: Any) -> Axes:
+def value_map(result: "xr.DataArray", ax: Axes | None = None, *, colorbar: bool = True, **style: Any) -> Axes:
     """A number for each cell of a sweep over two parameters. Failed cells are grey. `style` goes to `pcolormesh`."""
-    data = _two_dimensional(data_array)
+    data = _two_dimensional(result)
     values = data.values.T
     if values.dtype.kind not in "biuf":
         raise ValueError(f"value_map draws real numbers, not {values.dtype}; use outcome_map for categories.")

@@ -1,7 +1,6 @@
 """A line of equal cells, movement along it, and summaries of a range."""
 
 import math
-import numbers
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..dynamics._space_hook import Moved, Space, announce
 from ..numerics._banded import Banded
 from ..numerics._kernel import stored
+from ..numerics._options import whole_number
 from ..numerics._status import mask
 from ..numerics._tracing import as_floats, is_concrete
 from . import _checks
@@ -41,8 +41,7 @@ class Grid(Space):
             raise ValueError("A grid has one dimension: lower and upper must be single numbers.")
         if not -math.inf < ends[0] < ends[1] < math.inf:
             raise ValueError(f"A grid needs finite ends with lower below upper, not {lower} and {upper}.")
-        if not (isinstance(cells, numbers.Real) and float(cells).is_integer() and cells >= 3):
-            raise ValueError(f"cells must be a whole number, 3 or more, not {cells!r}.")
+        cells = whole_number(cells, "cells", 3)
         if boundary not in _BOUNDARIES:
             raise ValueError(f"boundary must be one of {_BOUNDARIES}, not {boundary!r}.")
         self.lower, self.upper, self.cells, self.boundary = float(lower), float(upper), int(cells), boundary

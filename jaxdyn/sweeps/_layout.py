@@ -116,7 +116,7 @@ def _record(kernel: Kernel, model: Parametrised, cells: Cells) -> dict[str, Any]
 
 @functools.cache
 def _versions() -> str:
-    libraries = ("jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy")
+    libraries = ("jax", "jaxlib", "equinox", "diffrax", "numpy")
     source, package = hashlib.sha256(), Path(__file__).parents[1]  # checkouts of one version may differ
     for file in sorted(package.glob("*/*.py")):
         if file.parent.name not in ("cli", "plot"):

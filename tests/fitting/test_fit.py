@@ -76,7 +76,7 @@ def test_profile_matches_a_constrained_least_squares(shared):
         assert (2 * held.cost / best - 1) * 36 == pytest.approx(stats.f.ppf(0.95, 1, 36), rel=0.01)
     assert "95% interval" in repr(profile)
     assert np.isnan(shared.profile("gamma", [shared.model.gamma * 1.01]).interval).all()
-    assert jd.plot.profile(profile).get_xlabel() == "gamma"
+    assert jd.plot.profile_likelihood(profile).get_xlabel() == "gamma"
     with pytest.raises(ValueError, match="Did you mean 'gamma'"):
         shared.profile("gama")
 

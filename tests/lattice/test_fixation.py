@@ -112,13 +112,13 @@ def test_the_interval_covers_as_often_as_it_says(curve):
     ("change", "message"),
     [
         ({"name": "y"}, "no parameter 'y'"),
-        ({"bounds": (1, 0)}, "lower first"),
-        ({"bounds": (-20, 0)}, "x must be at least -10"),
+        ({"span": (1, 0)}, "lower first"),
+        ({"span": (-20, 0)}, "x must be at least -10"),
         ({"confidence": 95}, "between 0 and 1"),
         ({"replicates": 0}, "replicates"),
     ],
 )
 def test_bad_arguments(change, message):
-    arguments = {"model": Coin(), "name": "x", "bounds": (0, 1), "start": [[0]], "generations": 1, "key": KEY}
+    arguments = {"model": Coin(), "name": "x", "span": (0, 1), "start": [[0]], "generations": 1, "key": KEY}
     with pytest.raises(ValueError, match=message):
         jd.lattice.critical_value(**arguments | change)
