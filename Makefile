@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint bench
+.PHONY: run test test-slow lint bench reproduce docs
 
 run: .venv/.has-base
 	$(BIN)/jaxdyn analyse crypsis.NoChoice --out results/crypsis.png
@@ -19,6 +19,12 @@ lint: .venv/.has-lint .venv/.has-test .venv/.has-bench
 
 bench: .venv/.has-bench
 	$(BIN)/python -m experiments.benchmarks
+
+reproduce: .venv/.has-base
+	$(BIN)/python -m experiments
+
+docs: .venv/.has-docs
+	$(BIN)/mkdocs build --strict --quiet
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

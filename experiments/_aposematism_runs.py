@@ -43,22 +43,20 @@ class Setting:
         """The aposematic total in every generation."""
         return self._sweep(_totals(self.size, self.generations), alphas, folder, "totals")["total"].values
 
-    def critical_rate(self, probability: float, points: int, folder: Path) -> jd.lattice.CriticalValue:
-        """The critical alpha_a: from `points` values across the paper's range, then as many across what is in doubt."""
-        values, fixed = [], []
-
-        def estimate(alphas: Any, stage: str) -> jd.lattice.CriticalValue:
-            found = self._sweep(_fixation(self.size, self.generations), alphas, folder, stage)
-            values.extend(alphas)
-            fixed.extend(found["fixed"].values.sum(1))
-            counts = np.array(values), np.array(fixed), self.replicates
-            return jd.lattice.threshold(*counts, probability=probability, name="alpha_a", throw=False)
-
-        rough = estimate(np.geomspace(0.04, 0.99, points).round(4), "coarse")
-        if not rough.status.ok:
-            return rough
-        low, high = np.clip(np.asarray(rough.interval), 0.04, 0.99)
-        return estimate(np.linspace(low, high, points + 2)[1:-1].round(4), "fine")
+    def critical_rate(self, probability: float, rounds: int, folder: Path) -> jd.lattice.CriticalValue:
+        """The critical alpha_a. A round tries four values: across the paper's range, then across what is in doubt."""
+        values, fixed, trying = [], [], np.geomspace(0.04, 0.99, 4)
+        while True:
+            rounds, stage = rounds - 1, f"round {len(values) // 4 + 1}"
+            runs = self._sweep(_fixation(self.size, self.generations), trying.round(4), folder, stage)
+            values.extend(trying.round(4))
+            fixed.extend(runs["fixed"].values.sum(1))
+            found = jd.lattice.threshold(
+                values, fixed, self.replicates, probability=probability, name="alpha_a", throw=False
+            )
+            if not (rounds and found.status.ok):
+                return found
+            trying = np.linspace(*np.clip(np.asarray(found.interval), 0.04, 0.99), 6)[1:-1]
 
     def _sweep(self, fn: Callable[..., Any], alphas: Any, folder: Path, what: str) -> Any:
         name = re.sub(r"\W+", "_", f"{self.name} {what}")

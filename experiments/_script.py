@@ -2,14 +2,21 @@
 
 import argparse
 import dataclasses
+import json
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import matplotlib
 from matplotlib import pyplot
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdyn.numerics._text import table
+
+COLUMNS = ("claim", "paper", "computed", "rule", "holds")
+
+_captions: dict[str, str] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,11 +30,41 @@ class Claim:
     holds: bool
 
 
-def save(figure: Figure, out: Path, name: str) -> None:
-    """Write `out/name.png`."""
-    path = out / f"{name}.png"
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """What a finished experiment leaves in its folder. `figures` has each file's name and caption."""
+
+    claims: list[Claim]
+    figures: dict[str, str]
+    seconds: float
+
+    def write(self, folder: Path) -> None:
+        """Write the file whole or not at all, as it marks the experiment finished."""
+        draft = folder / "findings.draft"
+        draft.write_text(json.dumps(dataclasses.asdict(self), indent=1, default=bool), encoding="utf-8")
+        draft.replace(folder / "findings.json")
+
+    @staticmethod
+    def read(folder: Path) -> "Findings | None":
+        """None if the experiment has not finished."""
+        if not (folder / "findings.json").exists():
+            return None
+        fields = json.loads((folder / "findings.json").read_text(encoding="utf-8"))
+        return Findings(**fields | {"claims": [Claim(**claim) for claim in fields["claims"]]})
+
+
+def save(drawing: Figure | Axes, out: Path, name: str, caption: str) -> None:
+    """Write `out/name.png`, for the report to show with `caption`."""
+    figure, path = drawing.get_figure(root=True), out / f"{name}.png"
+    assert figure is not None
     figure.savefig(path, dpi=130)
     pyplot.close(figure)
+    include(path, caption)
+
+
+def include(path: Path, caption: str) -> None:
+    """Have the report show a picture that is already in the experiment's folder."""
+    _captions[path.name] = caption
     print(f"Saved {path}", flush=True)
 
 
@@ -36,13 +73,11 @@ def run_script(name: str, description: str | None, run: Callable[[Path, bool], S
     parser = argparse.ArgumentParser(prog=f"python -m experiments.{name}", description=description)
     parser.add_argument("--quick", action="store_true", help="smaller sizes, for a first look")
     parser.add_argument("--out", type=Path, default=Path("results") / name, help="the folder for the results")
-    options = parser.parse_args()
+    options, started = parser.parse_args(), time.monotonic()
     matplotlib.use("Agg")
     options.out.mkdir(parents=True, exist_ok=True)
     if options.quick:
         print("Quick run: sizes are smaller than the paper's.")
-    claims = run(options.out, options.quick)
-    rows = [(claim.statement, claim.paper, claim.computed, claim.rule, claim.holds) for claim in claims]
-    text = table(("claim", "paper", "computed", "rule", "holds"), rows)
-    (options.out / "claims.txt").write_text(text + "\n", encoding="utf-8")
-    print(text)
+    claims = list(run(options.out, options.quick))
+    Findings(claims, _captions, time.monotonic() - started).write(options.out)
+    print(table(COLUMNS, map(dataclasses.astuple, claims)))

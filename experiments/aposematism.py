@@ -18,7 +18,7 @@ from jaxdyn.models.aposematism import Aposematism, State
 from jaxdyn.plot._style import BLACK, BLUE, COLOURS, VERMILION, axes
 
 from ._aposematism_runs import Seeded, Setting
-from ._script import Claim, run_script, save
+from ._script import Claim, include, run_script, save
 
 QUICK_SIZE, QUICK_GENERATIONS = 10, 400
 SOURCE: dict[str, Any] = {"pred_gen": 5, "mig_gen": 1, "side": 2}
@@ -52,7 +52,16 @@ def run(out: Path, quick: bool) -> list[Claim]:
     _learning_curves(out)
     parts = (from_rarity, _no_increase, _spread, _selection_and_migration, _source_habitats, _critical_rates)
     claims = [claim for part in parts for claim in part(out, quick)]
-    return [dataclasses.replace(claim, statement=f"{claim.statement} (quick)") for claim in claims] if quick else claims
+    if not quick:
+        return claims
+    small = f"on {QUICK_SIZE}×{QUICK_SIZE} for {QUICK_GENERATIONS} generations"
+    exact = ("Fig. 5", "Fig. 6", "one habitat")  # these have the paper's sizes in a quick run too
+    return [
+        claim
+        if any(words in claim.statement for words in exact)
+        else dataclasses.replace(claim, computed=f"{claim.computed}, {small}")
+        for claim in claims
+    ]
 
 
 def _setting(
@@ -70,7 +79,7 @@ def _stores(out: Path, quick: bool) -> Path:
 def _abundance(out: Path, name: str, title: str, totals: Float[np.ndarray, "replicate generation"], prey: int) -> None:
     ax = jd.plot.abundance(totals, band=1, label="aposematic")
     jd.plot.abundance(prey - totals, ax, band=1, label="cryptic", ylabel="prey").set_title(title)
-    save(ax.figure, out, name)  # pyright: ignore[reportArgumentType]
+    save(ax, out, name, f"Fig. {name[3:]}. Numbers of each morph: the mean and the range of {len(totals)} runs.")
 
 
 def _learning_curves(out: Path) -> None:
@@ -79,7 +88,7 @@ def _learning_curves(out: Path) -> None:
         ax.plot(kills, 1 - np.exp(-alpha * kills), color=colour, label=f"α = {alpha}")
     ax.set(xlabel="prey of that morph killed", ylabel="probability of rejection")
     ax.legend()
-    save(ax.figure, out, "figA1")  # pyright: ignore[reportArgumentType]
+    save(ax, out, "figA1", "Fig. A1. How fast a predator learns to reject a morph.")
 
 
 def from_rarity(out: Path, quick: bool) -> list[Claim]:
@@ -113,7 +122,7 @@ def _no_increase(out: Path, quick: bool) -> list[Claim]:
             Claim(f"Table 3: {setting.name}", "no increase", f"at most {peak:.3%}", "below 2%", bool(peak < 0.02))
         )
     setting = _setting("one habitat, no wariness", quick, 1, replicates=200, n_mig=0, dc_pool=unwary)
-    found = setting.critical_rate(0.01, 3 if quick else 8, _stores(out, quick))
+    found = setting.critical_rate(0.01, 1, _stores(out, quick))
     fixed, runs = int(found.fixed.sum()), int(found.runs.sum())
     return [
         *claims,
@@ -139,13 +148,16 @@ def _spread(out: Path, quick: bool) -> list[Claim]:
         shares = np.asarray(result.snapshots).mean((1, 2)) / 400
         last = max(5, int(np.argmax(shares > 0.99))) if shares[-1] > 0.99 else 40
         shown = np.asarray(result.snapshot_generations)[np.linspace(0, last, 6).astype(int)]
-        save(jd.plot.snapshots(result, generations=shown, label="aposematic prey").figure, out, name)  # pyright: ignore
+        origin = "a 2×2 clump" if model.side else "rarity"
+        caption = f"Fig. {name[3]}. One run from {origin}, with α = {model.alpha_a:g} and n_mig = {model.n_mig:g}."
+        save(jd.plot.snapshots(result, generations=shown, label="aposematic prey"), out, name, caption)
         if name == "fig4":
             statement, share = "Fig. 4: the clump spreads at alpha_a = 0.38, n_mig = 10", f"{shares[-1]:.1%} in one run"
             claims.append(Claim(statement, "spreads", share, "the share grows", bool(shares[-1] > shares[0])))
         if name == "fig4_n_mig_5":
             film = jd.plot.lattice_animation(result, out / "cline.gif", label="aposematic prey", fps=5)
-            pyplot.close(film.figure)  # pyright: ignore[reportArgumentType]
+            pyplot.close(film.get_figure(root=True))
+            include(out / "cline.gif", "The moving cline of that run.")
     return claims
 
 
@@ -167,7 +179,7 @@ def _selection_and_migration(out: Path, quick: bool) -> list[Claim]:
         ax.plot(counts, loss, "--", color=colour, label=f"loss, n_mig = {n_mig}")
     ax.set(xlabel="aposematic prey at the start", ylabel="change in one generation", ylim=(min(gain.min(), 0) - 1, 20))
     ax.legend()
-    save(ax.figure, out, "fig5")  # pyright: ignore[reportArgumentType]
+    save(ax, out, "fig5", "Fig. 5. One season's gain by selection, against the loss to emigration.")
     net = gain - losses[2]
     (at,) = np.nonzero(net[:-1] * net[1:] < 0)
     roots = counts[at] + 20 * net[at] / (net[at] - net[at + 1])
@@ -207,7 +219,7 @@ def _source_habitats(out: Path, quick: bool) -> list[Claim]:
         (clump["n_a"], "centre of 3×3"),
     ):
         jd.plot.abundance(totals, right, label=label, ylabel="aposematic prey").set_title("(b) Sources in a clump")
-    save(figure, out, "fig6")
+    save(figure, out, "fig6", "Fig. 6. Source habitats, alone and in a clump.")
     recovered = int(np.sum(lone["n_a"][:, -1] > 200))
     centre, edge = (clump[name].mean(0).min() for name in ("n_a", "edge"))
     return [
@@ -233,9 +245,9 @@ def _critical_rates(out: Path, quick: bool) -> list[Claim]:
     claims, ax, report = [], axes(None, (7, 6)), []
     cases = {name: case for name, case in CRITICAL.items() if not (quick and f"{name}, small" in CRITICAL)}
     for row, (name, (paper, size, generations, parameters)) in enumerate(cases.items()):
-        replicates = 16 if size > 1 else 200 if quick else 1000
+        replicates = {1: 200 if quick else 1000, 10: 32, 50: 6}[size]
         setting = _setting(name, quick, size, generations, replicates, **parameters)
-        found = setting.critical_rate(0.5 if size > 1 else 0.01, 4 if quick else 8, _stores(out, quick))
+        found = setting.critical_rate(0.5 if size > 1 else 0.01, 2 if quick else 3, _stores(out, quick))
         report.append(f"{name}\n{found}\n")
         value, (low, high) = float(found.value), np.asarray(found.interval)
         if found.status.ok:
@@ -254,7 +266,7 @@ def _critical_rates(out: Path, quick: bool) -> list[Claim]:
     ax.set_yticks(range(len(cases)), list(cases))
     ax.set(xlabel="critical $α_a$ (▶: none up to 0.99)", xlim=(0, 1.1), ylim=(len(cases) - 0.5, -0.5))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    save(ax.figure, out, "critical_rates")  # pyright: ignore[reportArgumentType]
+    save(ax, out, "critical_rates", "The learning rate above which the aposematic morph fixes, in each case.")
     (out / "critical_rates.txt").write_text("\n".join(report), encoding="utf-8")
     return claims
 

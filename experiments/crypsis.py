@@ -42,7 +42,7 @@ def _figure_2(out: Path) -> list[str]:
         jd.plot.pip(jd.pip(model, n=401), jd.singular_points(model), ax)
         settings = ", ".join(f"{name} = {value}" for name, value in changes.items()) or "defaults"
         ax.set_title(f"{letter}  {found[-1].replace('_', ' ')} ({settings})", loc="left", fontsize="medium")
-    save(figure, out, "fig2")
+    save(figure, out, "fig2", "Fig. 2. The four kinds of invasibility plot, in the model with no choice.")
     return found
 
 
@@ -65,7 +65,7 @@ def _figure_3(maps: dict[tuple[str, str], list[xr.DataArray]], out: Path) -> Non
     for i, (ax, panel) in enumerate(zip(axes.flat, sum(maps.values(), []), strict=True)):
         jd.plot.outcome_map(panel, labels, ax, legend=i == 2 and "all")
         ax.set_title(f"{chr(ord('A') + i)}  {list(MODELS)[i % 3]}", loc="left", fontsize="medium")
-    save(figure, out, "fig3")
+    save(figure, out, "fig3", "Fig. 3. Outcomes over six pairs of parameters, in each of the three models.")
 
 
 def _branches(outcomes: Int[np.ndarray, "..."]) -> float:
@@ -78,7 +78,8 @@ def _claims(examples: list[str], maps: dict[tuple[str, str], list[xr.DataArray]]
     specialists = (every == SPECIALIST_ESS).mean(axis=(0, 2, 3))
     by_x, by_d = maps["x", "D"], np.array([panel.values for panel in maps["x", "D"]])
     strong = np.concatenate([panel.sel(x=slice(None, 1)).values.ravel() for panel in maps["x", "m"] + by_x])
-    weak = float(np.mean([panel.isel(x=-1).values == MIDDLE_ESS for panel in by_x]))
+    weak = np.concatenate([panel.where(panel.x > 1).values.ravel() for panel in maps["x", "m"] + by_x])
+    middle = int(np.sum(weak == MIDDLE_ESS)), int(np.sum(strong == MIDDLE_ESS))
     rising = np.array([panel.values for panel in maps["a_max", "m"]])
     ordered = np.all(np.diff(rising, axis=1) >= 0, axis=1).mean()
     low, high = _branches(by_d[:, :, 0]), _branches(by_d[:, :, -1])
@@ -101,7 +102,13 @@ def _claims(examples: list[str], maps: dict[tuple[str, str], list[xr.DataArray]]
             "over 90%",
             ordered > 0.9,
         ),
-        Claim("A weak trade-off gives an intermediate ESS", "yes", f"{weak:.0%} of cells at x = 3", "some", weak > 0),
+        Claim(
+            "An intermediate ESS needs a weak trade-off",
+            "yes",
+            f"{middle[0]} cells with x > 1, {middle[1]} with x ≤ 1",
+            "some, and none",
+            middle[0] > 0 and middle[1] == 0,
+        ),
         Claim(
             "A strong trade-off gives a specialist ESS",
             "yes",

@@ -57,7 +57,7 @@ def _draw(right: xr.Dataset, naive: xr.Dataset, out: Path) -> None:
     for ax, title in zip(axes, titles, strict=True):
         ax.axvline(ONSET, color="black", ls="--", lw=1)
         ax.set_title(title, fontsize="medium")
-    save(figure, out, "cycles")
+    save(figure, out, "cycles", "The lower specialist. Right of the dashed line, residents near the middle cycle.")
 
 
 def run(out: Path, quick: bool) -> list[Claim]:

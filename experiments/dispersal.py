@@ -26,7 +26,7 @@ def _invasibility(out: Path, quick: bool) -> None:
         # A lone resident that never disperses is degenerate, so the plot starts just above it.
         invasibility = jd.pip(model, 201 if quick else 601, bounds=(1e-4, 1))
         jd.plot.pip(invasibility, points[-1], ax, legend=p == 0.5).set_title(f"p = {p}, s = 0.8: {points[-1].kind}")
-    save(figure, out, "invasibility")
+    save(figure, out, "invasibility", "Invasibility plots, as solitary sites grow more common.")
 
 
 def _cell(model: Dispersal) -> dict[str, Array]:
@@ -52,7 +52,7 @@ def _map(out: Path, quick: bool) -> list[Claim]:
     left.plot(1 - s[0], s[0], 1 - s[0] ** 2, s[0], color=BLACK, lw=0.8)
     jd.plot.value_map(found.disperser.assign_attrs(long_name="dispersal of the disperser"), right)
     right.set_title("The stable dimorphism")
-    save(figure, out, "map")
+    save(figure, out, "map", "The outcome over the share p of solitary sites and the survival s of dispersers.")
 
     def everywhere(statement: str, paper: str, holds: np.ndarray) -> Claim:
         return Claim(statement, paper, f"{int(np.sum(holds))} of {n * n} cells", "all", bool(np.all(holds)))
@@ -77,7 +77,7 @@ def _branching(out: Path, quick: bool) -> list[Claim]:
     left.legend(frameon=False)
     pairs = jd.trait_evolution(model, 201 if quick else 501)
     jd.plot.trait_evolution(pairs, [jd.singular_point(model, 0.5), end], right, runs=tree)
-    save(figure, out, "branching")
+    save(figure, out, "branching", "Branching, and the trait-evolution plot.")
 
     among = jd.resident(model, [0.1, 0.6])
     gap = float(jnp.max(jnp.abs(model.inclusive_fitness_gradient(among) - jd.selection_gradient(model, among))))
@@ -111,7 +111,7 @@ def _collapse(out: Path) -> list[Claim]:
     ax.plot(falling.p - falling.rate * ts, history.densities[:, 0].sum(axis=1), ":", color=BLACK, label="as p falls")
     ax.set(ylabel=f"frequency of d = {PAIR[0]}", title=f"The pair {PAIR} at s = 0.8")
     ax.legend(frameon=False)
-    save(ax.figure, out, "collapse")  # pyright: ignore[reportArgumentType]
+    save(ax, out, "collapse", "An unprotected dimorphism is lost in a fold.")
 
     frequencies = ", ".join(f"{each.frequency:.4f}" for each in pair.equilibria)
     share, left = float(fold.state.densities[1].sum()), float(history.densities[-1, 1].sum())

@@ -52,8 +52,8 @@ def run(out: Path, quick: bool, file: Path | None = None) -> list[Claim]:
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.6), width_ratios=(3, 2), layout="constrained")
     jd.plot.fit(result, left)
     profile = result.profile("alpha")
-    jd.plot.profile(profile, right)
-    save(figure, out, "fit")
+    jd.plot.profile_likelihood(profile, right)
+    save(figure, out, "fit", "The data with the fitted model, and the profile likelihood of alpha.")
     wald, profiled = np.array(result.intervals["alpha"]), np.asarray(profile.interval)
     shown = f"{wald[0]:.3f}-{wald[1]:.3f}, {profiled[0]:.3f}-{profiled[1]:.3f}"
     agree = bool(np.all(np.abs(wald - profiled) < 0.1 * np.ptp(wald)))
@@ -79,7 +79,7 @@ def run(out: Path, quick: bool, file: Path | None = None) -> list[Claim]:
     claims += [_coverage(200), _calibrations.mortality_from_trait()]
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     claims += [_calibrations.gradient_from_range(left), _calibrations.switching_cost_from_trajectory(right)]
-    save(figure, out, "calibrations")
+    save(figure, out, "calibrations", "A gradient from a range profile, and a switching cost from a trajectory.")
     return claims
 
 

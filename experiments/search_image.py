@@ -49,7 +49,7 @@ def _line_of_points(out: Path, quick: bool) -> list[Claim]:
 
     ax = jd.plot.trait_portrait(FIG_1, names=NAMES, n=80 if quick else 200, cycles=False)
     ax.set_title("Fig. 1: the ideal free forager")
-    save(ax.figure, out, "fig1")  # pyright: ignore[reportArgumentType]
+    save(ax, out, "fig1", "Fig. 1. The line of singular points, with trajectories that end on it.")
 
     figure, ax = pyplot.subplots(figsize=(5.5, 4), layout="constrained")
     x = theta[:, 0]
@@ -58,7 +58,7 @@ def _line_of_points(out: Path, quick: bool) -> list[Claim]:
     ax.plot(x, rates[:, 1], ".", color=BLUE, label="jd.singular_point")
     ax.set(xlabel="θ₁", ylabel="the eigenvalue that is not 0", ylim=(-50, 0), title="Fig. 3: attraction to the line")
     ax.legend(frameon=False)
-    save(figure, out, "fig3")
+    save(figure, out, "fig3", "Fig. 3. Invasion fitness around a singular point.")
 
     off_curve, off_prey = np.max(np.abs(theta[:, 1] - _free_forager(FIG_1, x))), np.max(np.abs(prey - [10 / 3, 2]))
     flat = max(np.max(np.abs(point.curvature)) for point in points)
@@ -80,7 +80,7 @@ def _trajectories(out: Path, quick: bool) -> list[Claim]:
         jd.plot.evolutionary_tree(run, above, names=NAMES).set(title=name, xlim=(0, 5), ylim=(0.5, 1))
         above.legend(frameon=False)
         options: dict[str, Any] = {"bounds": ((0.5, 0.5), (1, 1)), "n": 80 if quick else 200, "cycles": False}
-        jd.plot.trait_portrait(model, run, ax=below, names=NAMES, **options)
+        jd.plot.trait_portrait(model, ax=below, runs=run, names=NAMES, **options)
         below.plot(*np.asarray(run.traits)[::10, 0].T, "o", color=BLACK, ms=3.5)
         x = np.linspace(0.5, 0.9999, 100)
         below.plot(x, _free_forager(model, x), ":", color=GREEN, lw=2, label="ideal free forager")
@@ -90,7 +90,7 @@ def _trajectories(out: Path, quick: bool) -> list[Claim]:
     panels[1, 2].legend(
         handles=[*legend.legend_handles, panels[1, 2].lines[-1]], frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
     )
-    save(figure, out, "fig2")
+    save(figure, out, "fig2", "Fig. 2. Trajectories for ΔT = 0, above 0 and below 0.")
 
     rest, up, down = (np.asarray(run.final[0]) for run in runs.values())
     drift = [theta for theta in np.asarray(runs["ΔT < 0"].traits)[ts >= 1, 0] if not np.isnan(theta[0])]
@@ -127,7 +127,7 @@ def _fates(out: Path, quick: bool) -> list[Claim]:
     fate = jd.sweep(_fate, FIG_1, {"T12": 0.45 + delta, "z": z})["fate"].rename(T12="ΔT").assign_coords({"ΔT": delta})
     ax = jd.plot.outcome_map(fate, FATES)
     ax.set_title(f"Fates from {START} and {STRONG_START}")
-    save(ax.figure, out, "fates")  # pyright: ignore[reportArgumentType]
+    save(ax, out, "fates", "Where search images end, over the switching cost ΔT and the exponent z.")
 
     up, down = fate.values[np.ix_(delta > 0, z > 1)], fate.values[np.ix_(delta < 0, z < 1)]
     agree, between = np.sum(up == 2) + np.sum(down == 0), int(np.sum(fate.values == 1))

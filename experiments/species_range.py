@@ -50,7 +50,7 @@ def gaussian_solution(out: Path, grid: jd.Grid) -> list[Claim]:
         ax.plot(grid.x, np.exp(-C * grid.x**2 / 2), color=BLACK, ls=":", label="eq. A11" if B > 1 else None)
     ax.set(xlim=(-8, 8), xlabel="position X", ylabel="prey density over its peak")
     ax.legend(frameon=False)
-    save(figure, out, "gaussian")
+    save(figure, out, "gaussian", "The prey alone settles to the Gaussian of eq. A11.")
     return claims
 
 
@@ -84,7 +84,7 @@ def fig_a3(out: Path, grid: jd.Grid) -> list[Claim]:
         claims.append(Claim(f"Fig. A3: frequency at B = {B}", f"{paper:.3f}", f"{computed:.3f}", "within 10%", holds))
     panels[-1].set_xlabel("time T")
     panels[-1].legend(frameon=False, ncols=2)
-    save(figure, out, "fig_a3")
+    save(figure, out, "fig_a3", "Fig. A3. Oscillations at the centre of the range, on three gradients.")
     frequencies, growth = np.transpose(found)
     slower, damped = bool(np.all(np.diff(frequencies) < 0)), bool(np.all(growth < 0))
     return [
@@ -107,11 +107,11 @@ def fig_a4(out: Path, grid: jd.Grid) -> list[Claim]:
         ax.label_outer()
         if time not in (0, 104):
             ax.get_legend().remove()
-    save(figure, out, "fig_a4")
+    save(figure, out, "fig_a4", "Fig. A4. The predator overtakes its prey, and the range collapses.")
     figure, panels = pyplot.subplots(1, 2, figsize=(8, 3.6), sharey=True, layout="constrained")
     for ax, field in zip(panels, ("prey", "predator"), strict=True):
         jd.plot.space_time(after, ax, field=field).label_outer()
-    save(figure, out, "fig_a4_space_time")
+    save(figure, out, "fig_a4_space_time", "The run of Fig. A4, in space and time.")
 
     prey, predator = np.asarray(grid.front(after.ys.prey)), np.asarray(grid.front(after.ys.predator))
     ahead, widest, spill = ts[predator > prey], prey.max(), predator[-1] - prey[-1]
@@ -157,7 +157,7 @@ def outcome_maps(out: Path, quick: bool) -> list[Claim]:
             ax.set_title(f"{regime}, {'with predator' if predator else 'prey alone'}", fontsize="medium")
             ax.label_outer()
     figure.suptitle("Dotted: the limits $B_L$ and $B_U$ of eq. A11", fontsize="medium")
-    save(figure, out, "outcomes")
+    save(figure, out, "outcomes", "The range's fate over the genetic variance A and the gradient B.")
 
     alone = maps["no density dependence", False]
     excess = alone.B - alone.A / 2**0.5

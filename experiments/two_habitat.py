@@ -79,7 +79,7 @@ def figure_a1(out: Path) -> list[Claim]:
     panels[0].legend().remove()
     for ax in panels:
         ax.set_xlabel("movement, $M$")
-    save(figure, out, "figure_a1")
+    save(figure, out, "figure_a1", "Fig. A1. Equilibria against the rate of movement.")
 
     folds = sorted(float(point.parameter) for branch in branches for point in branch.bifurcations)
     low, middle, high = (_stable_strategies(model.replace(M=M)) for M in (0.1, 0.5, 1))
@@ -147,7 +147,7 @@ def figure_a2(out: Path, quick: bool) -> list[Claim]:
         ax.set(title=rf"$\theta = {theta}$", xlabel="movement, $M$", ylabel="largest $H$", ylim=(0, 20))
         ax.label_outer()
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    save(figure, out, "figure_a2")
+    save(figure, out, "figure_a2", "Fig. A2. The largest difference between habitats at which a generalist is stable.")
     return _claims_on_limits(movement, found)
 
 
@@ -210,7 +210,7 @@ def past_the_hopf_point(out: Path) -> Claim:
     ax.plot(ts[-1500:], ys[-1500:, 1], color=VERMILION, linestyle="--", label="habitat 2")
     ax.set(xlabel="time, $T$", ylabel="prey, $N$")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    save(figure, out, "limit_cycle")
+    save(figure, out, "limit_cycle", "Just beyond the limit A5, the generalist gives way to a cycle.")
     late = ys[ts >= 5000, 0]
     return Claim(
         "An unstable generalist gives way to",

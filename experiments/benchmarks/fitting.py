@@ -7,7 +7,7 @@ import numpy as np
 import jaxdyn as jd
 
 from ..fitting import TRUTH, LotkaVolterra, made_up_series
-from . import fitting_baseline
+from . import _fitting_scipy
 from ._harness import Row, peak_megabytes, print_rows, timed
 
 _STARTS = 64
@@ -35,8 +35,8 @@ def run() -> list[Row]:
         return Row(task, name, ours.seconds, theirs.seconds, accuracy, ours.compile_seconds, memory)
 
     return [
-        against("least_squares with solve_ivp", fitting_baseline.squares_by_differences),
-        against("the same, with a Jacobian derived by hand", fitting_baseline.squares_by_sensitivities),
+        against("least_squares with solve_ivp", _fitting_scipy.squares_by_differences),
+        against("the same, with a Jacobian derived by hand", _fitting_scipy.squares_by_sensitivities),
     ]
 
 

@@ -25,7 +25,7 @@ BATCH = 64
 
 def run() -> list[Row]:
     """The rows other than the first two give the baseline's time for as many habitat-generations, at its 50x50 rate."""
-    from . import lattice_numba
+    from . import _lattice_numba
 
     start = np.full((50, 50), 200)
     ours = timed(_runs(start, RUNS), repeats=2)
@@ -43,10 +43,10 @@ def run() -> list[Row]:
         others.append((f"{side}x{side}", runs * side**2 / start.size, timing, peak_megabytes()))
 
     rng = np.random.default_rng(0)
-    lattice_numba.totals(rng, start, 1, ALPHA_A, N_MIG, PRED_GEN)
+    _lattice_numba.totals(rng, start, 1, ALPHA_A, N_MIG, PRED_GEN)
     theirs = timed(
         lambda: np.array(
-            [lattice_numba.totals(rng, start, GENERATIONS, ALPHA_A, N_MIG, PRED_GEN)[-1] for _ in range(RUNS)]
+            [_lattice_numba.totals(rng, start, GENERATIONS, ALPHA_A, N_MIG, PRED_GEN)[-1] for _ in range(RUNS)]
         ),
         repeats=0,
     )
