@@ -24,7 +24,7 @@ reproduce: .venv/.has-base
 	$(BIN)/python -m experiments
 
 docs: .venv/.has-docs
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

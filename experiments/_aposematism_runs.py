@@ -56,7 +56,8 @@ class Setting:
             )
             if not (rounds and found.status.ok):
                 return found
-            trying = np.linspace(*np.clip(np.asarray(found.interval), 0.04, 0.99), 6)[1:-1]
+            low, high = np.clip(np.asarray(found.interval), 0.04, 0.99)
+            trying = np.linspace(low, high, 6)[1:-1]
 
     def _sweep(self, fn: Callable[..., Any], alphas: Any, folder: Path, what: str) -> Any:
         name = re.sub(r"\W+", "_", f"{self.name} {what}")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..dynamics._branch import is_countable, trimmed
 from ..numerics._implicit import implicit_root, underivable
 from ..numerics._options import whole_number
 from ..numerics._selective import smoothly_where_needed, where_needed
@@ -39,16 +40,9 @@ TOO_MANY_POINTS = define(
 
 def _column(name: str) -> Any:
     def get(self: "SingularPoints") -> Any:
-        return getattr(_first(self._points, self.count), name)
+        return getattr(trimmed(self._points, self.count), name)
 
     return property(get, doc=f"The `{name}` of each point.")
-
-
-def _first(tree: Any, count: Array) -> Any:
-    """Padding is cut off wherever the count is known."""
-    if not is_concrete(count) or count.ndim:
-        return tree
-    return jax.tree.map(lambda leaf: leaf[: int(count)], tree)
 
 
 class SingularPoints(eqx.Module):
@@ -72,7 +66,7 @@ class SingularPoints(eqx.Module):
     @property
     def neutral(self) -> Float[Array, "stretch 2"]:
         """The stretches where selection vanishes, as rows (from, to)."""
-        return _first(self._neutral, self._neutral_count)
+        return trimmed(self._neutral, self._neutral_count)
 
     @property
     def gaps(self) -> list[tuple[float, float, Status]]:
@@ -81,7 +75,7 @@ class SingularPoints(eqx.Module):
         return [(float(low), float(high), Status(code)) for (low, high), code in rows if code != OK]
 
     def __len__(self) -> int:
-        if not is_concrete(self.count) or self.count.ndim:
+        if not is_countable(self.count):
             raise TypeError("Under jit or vmap the points cannot be counted out; use .count, .trait or points[i].")
         return int(self.count)
 
@@ -124,9 +118,8 @@ def singular_points(
     """Every singular point of a scalar trait, classified, with implicit derivatives in the parameters.
 
     The selection gradient is scanned at `n` even steps, and geometrically down to 1e-12 of the range from each bound.
-    A point within one step of another, or of residents that die out, can be missed.
-    Residents that die out are passed over; any other stretch
-    that cannot be solved is an error, which `bounds` can keep clear of.
+    A point within one step of another, or of residents that die out, can be missed. Residents that die out are passed
+    over; any other stretch that cannot be solved is an error, which `bounds` can keep clear of.
 
     For speed in a sweep: `neutral_edges=False` leaves the ends of neutral stretches on the grid, and `cycles=False`
     treats an unstable equilibrium as a failure, and compiles faster.

@@ -1,0 +1,60 @@
+site_name: jaxdyn
+site_description: Differentiable eco-evolutionary modelling on JAX
+use_directory_urls: false # so that the site opens from disk
+theme:
+  name: readthedocs
+  highlightjs: false
+extra_css: [style.css]
+markdown_extensions:
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: null
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_if_no_docstring: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - first-model.md
+  - Guides:
+      - outcomes.md
+      - branching.md
+      - cycles.md
+      - simulation.md
+      - bifurcations.md
+      - space.md
+      - lattices.md
+      - sweeps.md
+      - fitting.md
+      - data-files.md
+      - gpu.md
+  - Papers:
+      - reproduction.md
+      - Crypsis: papers/crypsis.md
+      - Dispersal: papers/dispersal.md
+      - Search images: papers/search_image.md
+      - Two habitats: papers/two_habitat.md
+      - Species ranges: papers/species_range.md
+      - Aposematism: papers/aposematism.md
+  - Reference:
+      - faq.md
+      - ecoevo.md
+      - benchmarks.md
+      - architecture.md
+      - api.md
