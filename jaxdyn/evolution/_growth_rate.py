@@ -40,7 +40,8 @@ def fitness(
         if model.discrete:
             rates = jnp.log(jnp.where(on.cycling, 1.0, rates))
     if on.may_cycle:
-        floquet = smoothly_where_needed(on.cycling, _floquet_exponents, system, mutants, on.y, on.period, chunk=CHUNK)
+        chunk = CHUNK if len(mutants) < 200 else 1  # so many mutants fill the vector units by themselves
+        floquet = smoothly_where_needed(on.cycling, _floquet_exponents, system, mutants, on.y, on.period, chunk=chunk)
         rates = jnp.where(on.cycling, floquet, rates)
     return rates
 

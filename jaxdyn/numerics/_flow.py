@@ -21,6 +21,8 @@ _STAGES = len(_TABLEAU.b_sol) - int(_TABLEAU.b_sol[-1] == _TABLEAU.b_error[-1] =
 _A = np.array([np.pad(row, (0, _STAGES - len(row))) for row in [[], *_TABLEAU.a_lower[: _STAGES - 1]]])
 _C = np.concatenate([[0.0], _TABLEAU.c])[:_STAGES]
 _B = np.stack([_TABLEAU.b_sol, _TABLEAU.b_error])[:, :_STAGES]
+# Row i: the weight of the slope of stage i - 1 in each later stage, in the result and in its error.
+_WEIGHTS = np.pad(np.concatenate([_A, _B]).T, ((1, 0), (0, 0)))
 _SECANT_STEPS = 6
 _MOST_REJECTIONS = 60
 
@@ -54,13 +56,16 @@ def flow(
     frozen = jax.lax.stop_gradient
 
     def attempt(t: Array, z: Array, step: Array) -> tuple[Array, Array]:
-        def stage(i: Array, slopes: Array) -> Array:
-            inner = z + step * jnp.sum(jnp.asarray(_A)[i][:, None] * slopes, axis=0)
-            return slopes.at[i].set(field(t + step * jnp.asarray(_C)[i], inner))
+        def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            # A slope joins the sums one stage late. Otherwise XLA would evaluate the field anew for each sum.
+            sums, slope = carry
+            time, weights = (jax.lax.dynamic_index_in_dim(x, i, keepdims=False) for x in (_C, _WEIGHTS))
+            sums = sums + weights[:, None] * slope
+            return sums, field(t + step * time, z + step * jax.lax.dynamic_index_in_dim(sums, i, keepdims=False))
 
-        slopes = jax.lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES, len(z)), z.dtype))
-        new = z + step * jnp.sum(_B[0][:, None] * slopes, axis=0)
-        error = step * jnp.sum(_B[1][:, None] * frozen(slopes), axis=0)
+        sums, slope = jax.lax.fori_loop(0, _STAGES, stage, (jnp.zeros((_STAGES + 2, len(z)), z.dtype), jnp.zeros_like(z)))
+        change, error = step * (sums[-2:] + _WEIGHTS[-1, -2:, None] * slope)
+        new, error = z + change, frozen(error)
         ratio = jnp.abs(error) / allowed_error(frozen(jnp.maximum(jnp.abs(z), jnp.abs(new))))
         return new, jnp.max(jnp.where(jnp.isfinite(ratio), ratio, jnp.inf))
 
