@@ -12,7 +12,8 @@ from ._tracing import is_concrete, is_staging
 F = TypeVar("F", bound=Callable[..., Any])
 Options = tuple[tuple[str, Any], ...]
 
-# The older emitters compile a program of many tiny operations in about half the time, and its code is as fast.
+# The older emitters compile a program of many tiny operations in about half the time. Their code is slower on long
+# vectors: by a third on a crypsis map, and several times on a lattice.
 BRISK: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 1))
 UNOPTIMISED: Options = (("xla_backend_optimization_level", 0),)
 WIDE: Options = (("xla_cpu_prefer_vector_width", 512),)  # XLA stops at 256 bits unless it is asked

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
 from ..dynamics._parameters import Parametrised, admissible
-from ..numerics._quick_jit import BRISK, WIDE, usable
+from ..numerics._quick_jit import WIDE, usable
 from ..numerics._status import listening
 from ._cells import Cells
 from ._fingerprint import fingerprint, largest_array, surroundings
@@ -117,7 +117,7 @@ class Kernel:
             key = (devices, arguments[2][1].shape)
             if key not in self._programs:
                 jitted = self._sharded(devices, *arguments) if devices[1:] else jax.jit(self.on_one_device)
-                self._programs[key] = jitted.lower(*arguments).compile(usable(BRISK + WIDE))
+                self._programs[key] = jitted.lower(*arguments).compile(usable(WIDE))
             return self._programs[key]
 
     def _sharded(self, devices: tuple[Any, ...], shared: PyTree, rounds: Any, inputs: PyTree) -> Any:
