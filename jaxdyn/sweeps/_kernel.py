@@ -1,6 +1,5 @@
 """Tracing `fn` for one cell, and compiling it for batches of cells on every local device."""
 
-import functools
 import inspect
 import threading
 from collections.abc import Callable
@@ -111,13 +110,15 @@ class Kernel:
         empty = {name: jnp.zeros(size + output.shape, output.computed) for name, output in self.outputs.items()}
         return jax.lax.fori_loop(0, rounds, one_round, empty)
 
-    def compiled(self, devices: tuple[Any, ...], *arguments: Any) -> Any:
-        """`on_one_device` for arguments like these, with the lanes split among `devices`."""
+    def compiled(self, devices: tuple[Any, ...], *arguments: Any) -> tuple[Any, int]:
+        """`on_one_device` for arguments like these, split among `devices`; and the bytes that it needs on each."""
         with self._lock:
             key = (devices, arguments[2][1].shape)
             if key not in self._programs:
                 jitted = self._sharded(devices, *arguments) if devices[1:] else jax.jit(self.on_one_device)
-                self._programs[key] = jitted.lower(*arguments).compile(usable(WIDE))
+                program = jitted.lower(*arguments).compile(usable(WIDE))
+                use = program.memory_analysis()
+                self._programs[key] = program, 1 + (use.temp_size_in_bytes + use.output_size_in_bytes if use else 0)
             return self._programs[key]
 
     def _sharded(self, devices: tuple[Any, ...], shared: PyTree, rounds: Any, inputs: PyTree) -> Any:
@@ -144,15 +145,9 @@ class Runner:
         everywhere = NamedSharding(Mesh(devices, ("device",)), PartitionSpec()) if devices[1:] else devices[0]
         self._shared = jax.device_put(_shared(model, cells), everywhere)
         shared, _, inputs = arguments = self._arguments(np.zeros(1, int))
-        self._program = kernel.compiled(devices, *arguments)
+        self._program, self.nbytes = kernel.compiled(devices, *arguments)
         self._program(shared, np.int32(0), inputs)  # a program's first call holds up other threads, so it is empty
         self._x64 = jax.config.values["jax_enable_x64"]
-
-    @functools.cached_property
-    def nbytes(self) -> int:
-        """The memory that one call needs on one device."""
-        use = self._program.memory_analysis()
-        return 1 if use is None else use.temp_size_in_bytes + use.output_size_in_bytes + 1
 
     def __call__(self, batch: Int[np.ndarray, " cell"]) -> dict[str, np.ndarray]:
         most, parts = self._rounds * self.width, []
