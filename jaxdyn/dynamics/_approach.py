@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..numerics._flow import flow
 from ..numerics._positive import Settled
 from ..numerics._status import NON_FINITE, define, first_failure
-from ..numerics._tracing import select, tolerance
+from ..numerics._tracing import largest, select, tolerance
 from ._lap import Lap, base_period, is_autonomous_flow, trace_amount
 from ._model import System
 from ._shooting import neutral_margin, shoot
@@ -61,7 +61,7 @@ def approach(system: System, y0: Float[Array, " n"], rest: Callable[[Array], Set
     longest, rounds = (LONGEST_MAP_CYCLE, 60) if model.discrete else (_LONGEST_FLOW_CYCLE, 24)
 
     def distance(a: Array, b: Array, scale: Array) -> Array:
-        return jnp.max(jnp.abs(a - b) / jnp.maximum(scale, jnp.abs(b)), axis=-1)
+        return largest(jnp.abs(a - b) / jnp.maximum(scale, jnp.abs(b)), axis=-1)
 
     def one_round(carry: tuple[_Path, Fate, Array, Array]) -> tuple[_Path, Fate, Array, Array]:
         path, _, last_distance, count = carry
@@ -79,7 +79,7 @@ def approach(system: System, y0: Float[Array, " n"], rest: Callable[[Array], Set
         moved = distance(shot.y, path.returns[0], path.scale)
         speed = jnp.ones(())  # over one period, relative to the entries: 0 if the cycle is really an equilibrium
         if is_autonomous_flow(model):
-            speed = jnp.max(jnp.where(shot.gone, 0.0, lap.speed(shot.y, shot.period)))
+            speed = largest(jnp.where(shot.gone, 0.0, lap.speed(shot.y, shot.period)))
         neutral = jnp.abs(shot.growth) < neutral_margin()
         # In a family of cycles, rounding moves Newton's answer from one to the next. Keep the one already found.
         closed = neutral & (misses[lag - 1] < tolerance(1e-8))
@@ -110,7 +110,7 @@ def approach(system: System, y0: Float[Array, " n"], rest: Callable[[Array], Set
         period = jnp.where(cycling, shot.period, 0.0)
         return path, Fate(end, period, cycling, neutral, code, path.positive, path.scale), away, count + 1
 
-    scale = jnp.abs(y0) + jnp.where(y0 == 0, tolerance(1e-6) * jnp.max(jnp.abs(y0)) + trace_amount() ** 0.25, 0.0)
+    scale = jnp.abs(y0) + jnp.where(y0 == 0, tolerance(1e-6) * largest(jnp.abs(y0)) + trace_amount() ** 0.25, 0.0)
     no, zero, kept = jnp.array(False), jnp.zeros(()), longest + 1
     path = _Path(y0, zero + 1e-3, jnp.zeros(kept), jnp.full((kept, len(y0)), jnp.nan), y0 > 0, scale, no, zero + 0.1)
     fate = Fate(y0, zero, no, no, jnp.int32(UNSETTLED), path.positive, scale)
@@ -149,5 +149,5 @@ def _nudged(lap: Lap, y: Float[Array, " n"]) -> Float[Array, " n"]:
     """Off an unstable solution, which rounding or symmetry would hold. Being a change of rates, it keeps totals."""
     unit = jnp.where(y == 0, 0.0, lap.unit(y))
     push = jax.jvp(lap.system.drift, (y,), (unit * jnp.cos(1.0 + 2.4 * jnp.arange(len(y))),))[1]
-    relative = jnp.max(jnp.where(unit > 0, jnp.abs(push) / unit, 0.0))
+    relative = largest(jnp.where(unit > 0, jnp.abs(push) / unit, 0.0))
     return y + jnp.nan_to_num(0.2 * push / relative) * (unit > 0)

@@ -19,7 +19,10 @@ from ..numerics._text import number, table
 from ..numerics._tracing import is_concrete
 
 _MOST_COLUMNS = 8
-_ENDINGS = {OK: "", BOUNDARY: "The states beyond are not allowed, as when a density is negative."}
+_ENDINGS = {
+    OK: "",
+    BOUNDARY: "The states beyond are not allowed, as when a density is negative or two morphs have met.",
+}
 
 
 def is_countable(count: Int[Array, "*batch"]) -> bool:

@@ -21,6 +21,7 @@ from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, de
 from ..numerics._text import number
 from ..numerics._tracing import as_floats, frozen, is_concrete
 from ._branch import Bifurcation, Bifurcations, Branch, is_countable
+from ._cycle import Cycle
 from ._equilibrium import Equilibrium, autonomous_system
 from ._equilibrium_curve import Dial, equilibrium_curve
 from ._parameters import Parametrised, admissible
@@ -115,6 +116,8 @@ def _pose(model: Any, dial: Dial, span: Array, start: Any) -> tuple[Curve, Float
 
     A start that is not an equilibrium supplies the first two itself, as `start._curve(model, dial)`.
     """
+    if isinstance(start, Cycle):
+        raise ValueError("Cycles cannot be continued; sweep jd.cycle over the parameter, or start from an equilibrium.")
     if hasattr(start, "_curve"):
         return *start._curve(model, dial), start
     system = autonomous_system(model, start.state if isinstance(start, Equilibrium) else start, _MOST_STATES)

@@ -28,7 +28,7 @@ from ..numerics._status import (
     report,
 )
 from ..numerics._text import number, table
-from ..numerics._tracing import as_floats, frozen, is_concrete, tolerance
+from ..numerics._tracing import as_floats, frozen, is_concrete, largest, tolerance
 from ._approach import LONGEST_MAP_CYCLE, Fate, approach
 from ._lap import Lap, base_period, is_autonomous_flow
 from ._model import Model, System, drift
@@ -142,15 +142,15 @@ def _solve(system: System, guess: Array | None, n: int) -> Cycle:
 
 def _refined(system: System, period: Float[Array, ""]) -> Fate:
     y = system.start
-    lap = Lap(system, y > 0, jnp.full(y.shape, jnp.max(jnp.abs(y))), False)
+    lap = Lap(system, y > 0, jnp.full(y.shape, largest(jnp.abs(y))), False)
     if not is_autonomous_flow(system.model):
         base = base_period(system.model)
         period = jnp.maximum(jnp.round(period / base), 1) * base
     shot = shoot(lap, y, period, jnp.array(True))
-    moves = system.model.period is not None or jnp.max(lap.speed(shot.y, shot.period)) > tolerance(1e-6)
+    moves = system.model.period is not None or largest(lap.speed(shot.y, shot.period)) > tolerance(1e-6)
     parts = shot.period / jnp.array([2.0, 3.0, 5.0, 7.0])
     whole = is_autonomous_flow(system.model) | (jnp.abs(jnp.sin(jnp.pi * parts / base_period(system.model))) < 1e-4)
-    misses = jax.vmap(lambda part: jnp.max(jnp.where(shot.gone, 0.0, jnp.abs(lap.gap(shot.y, part)))))(parts)
+    misses = jax.vmap(lambda part: largest(jnp.where(shot.gone, 0.0, jnp.abs(lap.gap(shot.y, part)))))(parts)
     repeated = moves & jnp.any(whole & (misses < tolerance(1e-7)))
     code = first_failure((~shot.converged, NOT_CONVERGED), (repeated, SHORTER_CYCLE))
     neutral = jnp.abs(shot.growth) < neutral_margin()
@@ -172,7 +172,7 @@ def _equilibrium_near(system: System, y: Float[Array, " n"]) -> Settled:
     moving = (y != 0) | (system.drift(y) != 0)  # an absent species stays absent, whether or not it could invade
     jacobian = jax.jacfwd(lambda y: system(0.0, y))(root) * moving * moving[:, None]
     if not system.model.discrete:
-        jacobian = jacobian - jnp.diag(~moving * jnp.max(jnp.abs(jacobian)))
+        jacobian = jacobian - jnp.diag(~moving * largest(jnp.abs(jacobian)))
     return Settled(
         root, code == OK, jnp.array(True), *decays(balanced(jacobian), system.model.discrete, needed=code == OK)
     )

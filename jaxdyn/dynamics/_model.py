@@ -1,5 +1,6 @@
 """The base class of dynamical models, and the flat view of one that solvers work on."""
 
+import inspect
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..numerics._text import number
 from ..numerics._tracing import as_floats, is_concrete
+from ..numerics._users_code import users_code
 from ._parameters import Parametrised
 
 
@@ -19,8 +21,8 @@ class Model(Parametrised):
     """A dynamical system. Declare the parameters as fields and define `vector_field`.
 
     With `discrete = True`, define `step` instead. The state is an array or any pytree of arrays. `state_names` names
-    the entries of a vector state, and `period` says that the system is forced with that period. If the forcing
-    jumps, `jumps` lists when, within one period; it is needed for derivatives in a parameter that moves a jump.
+    the entries of a vector state or the rows of a matrix, and `period` says that the system is forced with that period.
+    If the forcing jumps, `jumps` lists when, within one period; a derivative in a parameter that moves a jump needs it.
     """
 
     discrete: ClassVar[bool] = False
@@ -61,6 +63,8 @@ class Model(Parametrised):
     def _names(self, like: PyTree) -> tuple[str, ...]:
         if self.state_names is not None and len(self.state_names) == self._pack(like).size:
             return tuple(self.state_names)
+        if self.state_names is not None and eqx.is_array(like) and like.ndim == 2:
+            return tuple(f"{name}[{i}]" for name in self.state_names for i in range(like.shape[1]))
         return tuple(
             (jax.tree_util.keystr(path, simple=True, separator=".") or "y") + (str(list(index)) if index else "")
             for path, leaf in jax.tree.leaves_with_path(like)
@@ -80,6 +84,9 @@ class System(eqx.Module):
         if not isinstance(model, Model):
             given = f"the class {model.__name__}; call it" if isinstance(model, type) else f"a {type(model).__name__}"
             raise ValueError(f"Expected an instance of jd.Model or jd.EvolutionaryModel, not {given}.")
+        method = model.step if model.discrete else model.vector_field
+        if list(inspect.signature(method).parameters)[1:2] in (["t"], ["time"]):
+            raise ValueError(f"{type(model).__name__}: the time comes first and the state second, as in (self, t, y).")
         return cls(model, model._as_state(state))
 
     @property
@@ -95,7 +102,8 @@ class System(eqx.Module):
         """The rate of change, or in discrete time the next state."""
         model, state = self.model, self.state(y)
         name = "step" if model.discrete else "vector_field"
-        out = _as_arrays(getattr(model, name)(jnp.asarray(t, dtype=float), state), f"What {name} returns")
+        with users_code(type(model).__name__):
+            out = _as_arrays(getattr(model, name)(jnp.asarray(t, dtype=float), state), f"What {name} returns")
         shapes, expected = ([leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (out, state))
         if shapes != expected and not (y.size == 1 and model._pack(out).size == 1):
             got, wanted = (" and ".join(map(str, each)) or "None" for each in (shapes, expected))

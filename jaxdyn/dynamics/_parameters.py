@@ -120,6 +120,8 @@ def check_names(cls: type, given: Any, known: Any) -> None:
     """Refuse a parameter name that `cls` does not have."""
     for name in given:
         if name not in known:
+            if _is_number(getattr(cls, name, None)) and name not in cls.__dataclass_fields__:
+                raise ValueError(f"{cls.__name__}.{name} is no parameter; to make it one, write `{name}: float = ...`.")
             raise ValueError(f"{cls.__name__} has no parameter {name!r}. {suggest(name, known)}")
 
 

@@ -10,7 +10,7 @@ from ..numerics._implicit import implicit_root
 from ..numerics._linear import balanced, solve
 from ..numerics._selective import smoothly_where_needed
 from ..numerics._stability import log_spectral_radius
-from ..numerics._tracing import frozen, tolerance
+from ..numerics._tracing import frozen, largest, tolerance
 from ._lap import Lap, base_period, is_autonomous_flow, precision
 
 CHUNK = 16  # cycles solved together on a CPU: they differ widely in cost, and a chunk waits for its slowest
@@ -65,7 +65,7 @@ def shoot(lap: Lap, y: Float[Array, " n"], period: Float[Array, ""], needed: Boo
     # A large cycle may peak on a plateau, where the exact peak is lost in rounding. It starts where `y` is: just after.
     offset = jnp.zeros(())
     if is_autonomous_flow(lap.system.model):
-        offset = jnp.where(jnp.max(lap.speed(lap.lifted(y), period)) > 10, lap.phase(y), 0.0)
+        offset = jnp.where(largest(lap.speed(lap.lifted(y), period)) > 10, lap.phase(y), 0.0)
 
     def improve(carry: tuple[Shot, Array, Array, Array]) -> tuple[Shot, Array, Array, Array]:
         (y, period, *_), _, _, count = carry
@@ -80,7 +80,7 @@ def shoot(lap: Lap, y: Float[Array, " n"], period: Float[Array, ""], needed: Boo
         gone = jnp.append(rare & (gap < 0) & (jnp.abs(change[:-1] + 1) < 0.02), False)
         rounded = jnp.abs(value) < precision() * jnp.append(3 + 0.03 * jnp.abs(lap.encode(y)) * lap.logs, 1e4)
         converged = jnp.all(gone | rounded) | jnp.all(gone | (jnp.abs(change) < close))
-        stride = jnp.max(jnp.where(jnp.append(rare, False), 0.0, jnp.abs(change)))
+        stride = largest(jnp.where(jnp.append(rare, False), 0.0, jnp.abs(change)))
         change = jnp.where(converged & ~(stride < 100 * close), 0.0, change / jnp.maximum(stride / 1.2, 1.0))
         relative = jnp.where(lap.positive, jnp.clip(change[:-1], -0.99, 100.0), change[:-1])
         y, period = lap.lifted(y + lap.unit(y) * relative), period * (1 + jnp.clip(change[-1], -0.25, 0.25))

@@ -1,5 +1,6 @@
 """The result of `simulate`."""
 
+import collections
 from typing import Any
 
 import equinox as eqx
@@ -84,7 +85,10 @@ class Trajectory(eqx.Module):
         title = "\n".join([title, *self.warnings])
         names, columns = self.names, np.asarray(self._columns()).T
         if len(names) > 40:
-            leaves = jax.tree.leaves_with_path(self.ys)
+            states, given = self.ys, self._system.model.state_names
+            if given and eqx.is_array(states) and states.ndim == 3:
+                states = collections.OrderedDict(zip(given, states.swapaxes(0, 1), strict=True))
+            leaves = jax.tree.leaves_with_path(states)
             names = [jax.tree_util.keystr(path, simple=True, separator=".") or "y" for path, _ in leaves]
             rows = [
                 (name, str(y.shape), y.min(), y.max()) for name, (_, y) in zip(names, leaves, strict=True) if y.size

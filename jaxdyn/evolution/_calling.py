@@ -14,7 +14,17 @@ from ..numerics._quick_jit import brisk_jit, quick_jit
 from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, first_failure
 from ..numerics._text import number
 from ..numerics._tracing import frozen, is_concrete, is_plain
-from ._model import EvolutionaryModel, Evolving, FitnessModel, as_bounds, trait_range, within_bounds
+from ._model import (
+    Community,
+    EvolutionaryModel,
+    Evolving,
+    FitnessModel,
+    as_bounds,
+    growth_matrices,
+    initial_community,
+    trait_range,
+    within_bounds,
+)
 
 T = TypeVar("T")
 
@@ -77,7 +87,24 @@ def with_cycles_if_needed(
         result, incomplete = core(model, *args, False)
         if not (cycles and incomplete):
             return result
+        _refuse_negative_flows(model)
     return core(model, *args, True)[0]
+
+
+def _refuse_negative_flows(model: EvolutionaryModel) -> None:
+    """A sign error in `growth` is worth finding before the slow search for cycles, which it would only defeat."""
+    model = frozen(model)
+    lower, upper = trait_range(model)
+    traits = jnp.where(jnp.isfinite(upper - lower), (lower + upper) / 2, jnp.clip(0.0, lower, upper))[None]
+    crowded = initial_community(model, traits)
+    sparse = Community(traits, 1e-6 * crowded.densities, crowded.others)
+    matrices = [growth_matrices(model, traits, model.environment(jnp.zeros(()), c), c)[0] for c in (crowded, sparse)]
+    negative = np.argwhere(np.all(np.array(matrices) < 0, axis=0) & ~np.eye(len(matrices[0]), dtype=bool))
+    if len(negative):
+        raise ValueError(
+            f"{type(model).__name__}.growth has a negative entry at {negative[0].tolist()}, but one class can only "
+            "add to another: losses belong on the diagonal."
+        )
 
 
 def is_single(model: Evolving, traits: Any) -> bool:

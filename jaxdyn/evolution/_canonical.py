@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..numerics._linear import norm, solve
 from ..numerics._selective import smoothly_where_needed
 from ..numerics._status import INVALID_INPUT, OK, define, first_failure
-from ..numerics._tracing import frozen, select, tolerance
+from ..numerics._tracing import frozen, largest, select, tolerance
 from ._attractor import Attractor, system_of
 from ._model import EvolutionaryModel, Evolving
 from ._morphs import Box, as_traits, community_on, first_seed, refusal
@@ -140,7 +140,7 @@ def _integrate(model: Evolving, start: Start, times: Array, covariance: Array, p
         at = select(keep, new, at)
         changed = jnp.any(gone)
         size = (at.found.y + 0.1 * at.peak)[:, None] + tolerance(1e-200)
-        sensitivity = jnp.max(jnp.abs(at.response) / size, initial=0.0)
+        sensitivity = largest(jnp.abs(at.response) / size, initial=0.0)
         runaway = ~fresh & ~changed & (sensitivity > jnp.maximum(_MOST_RESPONSE, state.sensitivity))
 
         resting, armed = jnp.array(False), state.armed
@@ -158,11 +158,11 @@ def _integrate(model: Evolving, start: Start, times: Array, covariance: Array, p
         ending = first_failure(*endings, (True, _RUNNING))
 
         factor = jnp.where(end.obstacle, 0.3, jnp.clip(0.85 * error**-0.2, 0.2, jnp.where(state.rejected, 1.0, 6.0)))
-        pace = norm(frozen(at.jacobian)) + jnp.max(jnp.abs(frozen(at.motion.velocity)) / box.width)
+        pace = norm(frozen(at.jacobian)) + largest(jnp.abs(frozen(at.motion.velocity)) / box.width)
         proposed = jnp.where(changed, 0.0, jnp.where(fresh, 0.03 / pace, h * factor))
         probe = jnp.where(keep, step.probe, state.probe)
         # By then even a rounding error has grown into a motion that the error control sees.
-        probe = jnp.where(jnp.max(jnp.abs(probe)) < 1e16, probe, 0.0)
+        probe = jnp.where(largest(jnp.abs(probe)) < 1e16, probe, 0.0)
 
         share = (times - t) / jnp.where(h > 0, h, jnp.inf)
         written = keep & (times >= t)
@@ -211,8 +211,8 @@ def _error(step: Step, state: _State, box: Box, tol: Array) -> Float[Array, ""]:
     """The error over what is allowed, which is less near a bound: a model may change fast there."""
     x = frozen(state.at.x)
     allowed = jnp.minimum(tol, 1e-3 * jnp.minimum(x - box.lower, box.upper - x) / box.width + snap_distance())
-    probe = step.probe_error / (30 * tol * jnp.maximum(jnp.max(jnp.abs(state.probe)), 1.0))
-    error = jnp.maximum(jnp.max(step.error / allowed), probe)
+    probe = step.probe_error / (30 * tol * jnp.maximum(largest(jnp.abs(state.probe)), 1.0))
+    error = jnp.maximum(largest(step.error / allowed), probe)
     return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
@@ -236,7 +236,7 @@ def _merge(at: Station, box: Box, allowed: Array) -> tuple[Float[Array, "morph a
 def _distance_to_rest(at: Station, box: Box) -> Float[Array, ""]:
     """The length of a Newton step to where the traits stand still. Neutral directions count as still."""
     jacobian, velocity = frozen((at.jacobian, (at.motion.velocity / box.width).ravel()))
-    return jnp.max(jnp.abs(solve(jacobian - tolerance(1e-9) * norm(jacobian) * jnp.eye(len(velocity)), velocity)))
+    return largest(jnp.abs(solve(jacobian - tolerance(1e-9) * norm(jacobian) * jnp.eye(len(velocity)), velocity)))
 
 
 def _first_positive(level: Callable[[Array], Array]) -> Float[Array, ""]:

@@ -13,6 +13,7 @@ from ..numerics._eigen import leading_eigenvalue
 from ..numerics._selective import smoothly_where_needed
 from ..numerics._status import define
 from ..numerics._tracing import as_floats, frozen
+from ..numerics._users_code import users_code
 from ._attractor import Attractor, system_of
 from ._model import EvolutionaryModel, Evolving, FitnessModel, growth_matrices
 
@@ -24,7 +25,8 @@ NON_FINITE_FITNESS = define(
 NON_FINITE_GRADIENT = define(
     34,
     "non_finite_gradient",
-    "The selection gradient is not finite; the model may have a power, root or ratio with no derivative at this trait.",
+    "The selection gradient is not finite; the model may have a power, root or ratio with no derivative at this trait, "
+    "or classes that are not connected.",
 )
 
 
@@ -163,7 +165,8 @@ def _alongside(
 
 def _given_fitness(model: FitnessModel, mutant: Array, traits: Array) -> Float[Array, ""]:
     name = f"{type(model).__name__}.fitness"
-    value = as_floats(model.fitness(mutant, traits[0] if len(traits) == 1 else traits), f"What {name} returns")
+    with users_code(name):
+        value = as_floats(model.fitness(mutant, traits[0] if len(traits) == 1 else traits), f"What {name} returns")
     if value.shape:
         several = f" It was given {len(traits)} residents." if len(traits) != 1 else ""
         raise ValueError(f"{name} returned shape {value.shape}, but must return a scalar.{several}")

@@ -74,8 +74,16 @@ class EvolutionaryModel(Model):
 
     def vector_field(self, t: Float[Array, ""], y: Community) -> Community:
         """The rates of change of a community. They follow from `growth`; do not override this."""
-        env, name = self.environment(t, y), type(self).__name__
-        matrices = growth_matrices(self, y.traits, env, y)
+        name = type(self).__name__
+        try:
+            env = self.environment(t, y)
+            matrices = growth_matrices(self, y.traits, env, y)
+        except (IndexError, TypeError) as error:
+            suspect = isinstance(error, IndexError) or "NoneType" in str(error)
+            if not (suspect and type(self).initial is EvolutionaryModel.initial):
+                raise
+            hint = f"{name} defines no initial(), so its community has one class and no others: {error}"
+            raise ValueError(hint).with_traceback(error.__traceback__) from None
         densities = jnp.sum(matrices * y.densities.reshape(len(matrices), 1, matrices.shape[1]), axis=2)
         others = None
         if y.others is not None:

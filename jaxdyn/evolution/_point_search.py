@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._linear import solve
 from ..numerics._status import OK, define, first_failure
-from ..numerics._tracing import frozen, select, tolerance
+from ..numerics._tracing import frozen, largest, select, tolerance
 from ._attractor import Attractor, find
 from ._growth_rate import NON_FINITE_GRADIENT
 from ._model import Evolving
@@ -88,7 +88,7 @@ def search(
         )
         fresh, usable = state.steps == 0, failure == OK
         (before, _), (after, new_slope) = scaled(state.best), scaled(new)
-        stride = jnp.max(jnp.abs(new.x - state.best.x) / box.width)
+        stride = largest(jnp.abs(new.x - state.best.x) / box.width)
         keep = fresh | (usable & (state.following | (jnp.sum(after**2) < jnp.sum(before**2))))
         overshot = ~keep | (state.following & (before @ after < 0))
         radius = jnp.where(overshot, stride / 3, jnp.maximum(state.radius, jnp.minimum(1.5 * stride, _FIRST_RADIUS)))
@@ -96,7 +96,7 @@ def search(
         best, first = select(keep, new, state.best), select(fresh, new, state.first)
 
         # Selection also fades in the tail of a Gaussian, to which Newton's method is drawn.
-        faded = keep & ~fresh & (jnp.max(jnp.abs(new_slope)) < tolerance(1e-11)) & jnp.all(free)
+        faded = keep & ~fresh & (largest(jnp.abs(new_slope)) < tolerance(1e-11)) & jnp.all(free)
         faded &= state.length > 1e-3
         crept = (~keep & (stride <= 1e-2 * jnp.minimum(state.length, 1.0))) | (state.steps == _NEWTON_STEPS)
         rounding = usable & ~keep & (state.length < tolerance(1e-8))
@@ -106,21 +106,21 @@ def search(
 
         g, slope = scaled(best)
         newton = _least_squares(slope, -g)
-        length, size = jnp.max(jnp.abs(newton)), jnp.max(jnp.abs(slope))
+        length, size = largest(jnp.abs(newton)), largest(jnp.abs(slope))
         room = jnp.minimum(jnp.minimum(best.x - box.lower, box.upper - best.x) / box.width, 1.0).ravel()
         close = jnp.where(best.found.cycling, tolerance(1e-9), tolerance(1e-12))
         close = close * jnp.maximum(room, 1e-3) + 4 * jnp.finfo(g.dtype).eps * jnp.abs(best.x).ravel() / width
-        solved = jnp.max(jnp.abs(g + slope @ newton)) <= tolerance(1e-11) * size + tolerance(1e-14)
+        solved = largest(jnp.abs(g + slope @ newton)) <= tolerance(1e-11) * size + tolerance(1e-14)
         noisy = usable & ~fresh & (length < tolerance(1e-8) * jnp.min(room + (g == 0))) & (length > 0.9 * state.length)
         on_bound = (box.side(best.x) != 0).ravel() & (jnp.abs(g) < tolerance(1e-8))
         tight = jnp.all(jnp.abs(newton) <= close + 2 * tolerance(1e-12) * on_bound)
         regular = size < 1 / tolerance(1e-13)  # steps also vanish where the slope diverges
-        converged = (solved & regular & (tight | noisy | rounding)) | (jnp.max(jnp.abs(g)) + size <= tolerance(1e-13))
+        converged = (solved & regular & (tight | noisy | rounding)) | (largest(jnp.abs(g)) + size <= tolerance(1e-13))
 
-        damping = jnp.max(jnp.abs(g)) / radius + 1.5 * jnp.maximum(top_eigenvalue(slope), 0.0)
+        damping = largest(jnp.abs(g)) / radius + 1.5 * jnp.maximum(top_eigenvalue(slope), 0.0)
         along = solve(damping * jnp.eye(len(g)) - slope, g)
         step = jnp.where(following & ~(solved & (length < 1e-3) & (length < radius)), along, newton)
-        step = step * jnp.minimum(1.0, radius / jnp.max(jnp.abs(step)))
+        step = step * jnp.minimum(1.0, radius / largest(jnp.abs(step)))
         stuck = following & (radius < tolerance(1e-6)) & ~usable
         code = first_failure(
             (fresh & ~usable, failure), (converged, OK), (stuck, SELECTED_AWAY), (True, NO_SINGULAR_POINT)
@@ -145,6 +145,6 @@ def _least_squares(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> F
         return jnp.where(matrix[0] == 0, 0.0, vector / matrix[0])
     left, values, right = jnp.linalg.svd(matrix)
     parts, strong = vector @ left, values > 1e-3 * values[0]
-    pending = jnp.max(jnp.abs(parts) * strong) > 0.1 * jnp.max(jnp.abs(parts))
+    pending = largest(jnp.abs(parts) * strong) > 0.1 * largest(jnp.abs(parts))
     used = jnp.where(pending, strong, values > tolerance(1e-10) * values[0])
     return jnp.where(used, parts / values, 0.0) @ right

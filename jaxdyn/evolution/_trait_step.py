@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..numerics._linear import solve
 from ..numerics._status import OK, first_failure
 from ..numerics._steppers import _A, _C, _GAMMA, _combine
-from ..numerics._tracing import frozen, select, tolerance
+from ..numerics._tracing import frozen, largest, select, tolerance
 from ._attractor import Attractor, find
 from ._growth_rate import NON_FINITE_GRADIENT
 from ._model import Evolving
@@ -149,7 +149,7 @@ def attempt(
     bends = [jnp.where(end.obstacle, 0.0, _combine(row, k)).reshape(shape) for row in _DENSE.tolist()]
     polynomial = jnp.stack([at.x, end.x - at.x, *(bend * width for bend in bends)])
     error = jnp.maximum(jnp.abs(k[-1].reshape(shape)), jnp.abs(bends[-1]) / 4000)
-    reach = jnp.max(jnp.abs(k[0])) / _GAMMA
+    reach = largest(jnp.abs(k[0])) / _GAMMA
     return Step(end, polynomial, *frozen((reach, error, *_carried(probe, *frozen((h * at.jacobian, inverse))))))
 
 
@@ -167,4 +167,4 @@ def _carried(probe: Float[Array, " flat"], growth: Array, inverse: Array) -> tup
     rows = jnp.arange(len(_A)), jnp.asarray(_A, dtype=float), jnp.asarray(_C, dtype=float)
     k, _ = jax.lax.scan(next_stage, jnp.zeros((len(_A), len(probe))), rows)
     third = jnp.abs(_combine(_DENSE[-1].tolist(), k)) / 4000
-    return probe + _combine(_NEXT[-1].tolist(), k), jnp.max(jnp.maximum(jnp.abs(k[-1]), third))
+    return probe + _combine(_NEXT[-1].tolist(), k), largest(jnp.maximum(jnp.abs(k[-1]), third))

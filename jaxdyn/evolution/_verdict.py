@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._stability import instability
-from ..numerics._tracing import frozen, tolerance
+from ..numerics._tracing import frozen, largest, tolerance
 from ._morphs import Box, Evidence, as_matrix
 from ._point import CSS, Stability, classify
 
@@ -45,7 +45,7 @@ def judge(
     slope = restricted(
         seen.slope.reshape(held.size, -1) * flat_width * flat_width[:, None], free.ravel(), jnp.zeros(())
     )
-    size = jnp.maximum(jnp.max(jnp.abs(curvature)), jnp.max(jnp.abs(slope))) + tolerance(1e-13)
+    size = jnp.maximum(largest(jnp.abs(curvature)), largest(jnp.abs(slope))) + tolerance(1e-13)
     noise = jnp.where(cycling, tolerance(1e-7), tolerance(1e-9)) * size + tolerance(1e-11)
     size = size + 2 * noise
     slope = restricted(slope, free.ravel(), size)
@@ -55,17 +55,17 @@ def judge(
 
     jacobian = canonical_jacobian(seen.slope, abundance, covariance, held)
     mutable = (free & (jnp.diagonal(as_matrix(covariance)) > 0)).ravel()
-    moving = restricted(jacobian, mutable, jnp.max(jnp.abs(jacobian)) + 1.0 * ~jnp.any(mutable))
+    moving = restricted(jacobian, mutable, largest(jnp.abs(jacobian)) + 1.0 * ~jnp.any(mutable))
     growth = jnp.sign(moving[0, 0]) if held.size == 1 else instability(moving, False)
     attracts = isolated & (growth < -tolerance(1e-13))
 
     # A morph's fitness may be scaled by any positive number. The second scaling is the best for two scalar morphs.
-    blocks = jnp.max(jnp.abs(slope.reshape(morphs, axes, morphs, axes)), axis=(1, 3)) + noise
+    blocks = largest(jnp.abs(slope.reshape(morphs, axes, morphs, axes)), axis=(1, 3)) + noise
     scalings = jnp.stack([abundance, blocks[0] / blocks[:, 0]])[: min(morphs, 2)]
     scalings = jnp.repeat(scalings / jnp.min(scalings, axis=1, keepdims=True), axes, axis=1)
     strongly = jnp.any(jax.vmap(top_eigenvalue)(scalings[:, :, None] * slope) < -noise)
 
-    top = jnp.max(tops)
+    top = largest(tops)
     degenerate = ~isolated | (jnp.abs(top) <= noise) | (jnp.abs(growth) <= tolerance(1e-13))
     kind = classify(attracts, top < 0, degenerate=degenerate, held=jnp.array(False))
     kind = classify(attracts, top < 0, degenerate=degenerate, held=jnp.any(held) & (kind == CSS))
@@ -82,4 +82,4 @@ def _steepest(curvature: Array, free: Array, covariance: Array) -> Float[Array, 
     values, vectors = jnp.linalg.eigh(root.T @ jnp.where(free[:, None] & free, curvature, 0.0) @ root)
     vector = root @ vectors[:, -1] * free
     vector = vector * jnp.sign(vector[jnp.argmax(jnp.abs(vector))]) / jnp.linalg.norm(vector)
-    return jnp.where(values[-1] > tolerance(1e-12) * jnp.max(jnp.abs(values)), vector, 0.0)
+    return jnp.where(values[-1] > tolerance(1e-12) * largest(jnp.abs(values)), vector, 0.0)

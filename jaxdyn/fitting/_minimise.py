@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..numerics._linear import solve
 from ..numerics._status import OK, define
-from ..numerics._tracing import select, tolerance
+from ..numerics._tracing import largest, select, tolerance
 
 OUT_OF_STEPS = define(
     90, "search_not_converged", "The search did not converge; raise max_steps, start closer, or free fewer parameters."
@@ -104,15 +104,15 @@ def minimise(
         expected = -moved @ (old.local.gradient + old.local.curvature @ moved / 2)
         factor = jnp.where(accept, jnp.where(gain > expected / 4, 0.2, 2.0), 5.0)
         damping = jnp.where(by_adam | old.sliding, old.damping, jnp.clip(factor * old.damping, 1e-12, 1.0))
-        radius = jnp.where(accept, jnp.minimum(2 * old.radius, _LONGEST_STEP), jnp.max(jnp.abs(moved)) / 3)
-        radius = jnp.where(old.sliding, jnp.maximum(old.radius, accept * jnp.max(jnp.abs(moved))), radius)
+        radius = jnp.where(accept, jnp.minimum(2 * old.radius, _LONGEST_STEP), largest(jnp.abs(moved)) / 3)
+        radius = jnp.where(old.sliding, jnp.maximum(old.radius, accept * largest(jnp.abs(moved))), radius)
         # After a step into NaN, try one with a coordinate held, each in turn, to slide along the edge.
         sliding = ~finite & ~old.sliding & (size > 1)
         active = ~idle(point, local, box)
         allowed = jnp.stack([active, active & ~(sliding & (jnp.arange(size) == old.slides % size))])
         newton, step = jax.vmap(_step, (None, 0, 0))(local, allowed, jnp.array([tolerance(1e-12), damping]))
 
-        remaining, length = -local.gradient @ newton, jnp.max(jnp.abs(newton))
+        remaining, length = -local.gradient @ newton, largest(jnp.abs(newton))
         converged = (remaining <= policy.enough) | (length < tolerance(1e-9))
         # A step that fails this close to the minimum has met the noise of the solvers inside the objective.
         noise = 1e4 * policy.enough + tolerance(1e-10) * jnp.abs(local.value)
@@ -126,7 +126,7 @@ def minimise(
 
         adam_step, adam = _ADAM.update(local.gradient, old.adam)
         step = jnp.where(old.steps < policy.adam_steps, jnp.asarray(adam_step), step)
-        step = step * jnp.minimum(1.0, jnp.where(sliding, 0.3, radius) / jnp.max(jnp.abs(step)))
+        step = step * jnp.minimum(1.0, jnp.where(sliding, 0.3, radius) / largest(jnp.abs(step)))
         trial = jnp.clip(point + step, *box)
         return Search(
             point, local, code, old.steps + 1, trial, damping, radius, sliding, old.slides + sliding, adam, new.extra

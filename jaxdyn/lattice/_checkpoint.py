@@ -21,6 +21,7 @@ from ..numerics._status import (
     report,
 )
 from ..numerics._tracing import is_concrete
+from ..numerics._users_code import users_code
 from ._model import Model
 
 INVALID_STATE = define(70, "invalid_state", "The state broke one of the model's `state_requirements`; check `step`.")
@@ -108,7 +109,7 @@ def _begin(model: Model, start: PyTree, generations: Array, key: PRNGKeyArray) -
 def advance(model: Model, now: Checkpoint, key: PRNGKeyArray) -> Checkpoint:
     """One generation. Its key depends on its number alone, so a run that is continued equals one that never paused."""
     generation = now.generation + 1
-    with listening() as heard:
+    with listening() as heard, users_code(type(model).__name__):
         state = model.step(generation, now.state, jax.random.fold_in(key, generation))
     state = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), state, now.state)
     code = first_failure(
@@ -159,7 +160,7 @@ def _as_array(value: Any) -> Array:
 def _widened(model: Model, state: PyTree, key: PRNGKeyArray) -> PyTree:
     """`state` in types that also hold what `step` returns, so that 0/1 integers will do to start a model of floats."""
     for _ in range(3):
-        with listening():
+        with listening(), users_code(type(model).__name__):
             after = jax.eval_shape(lambda state: model.step(jnp.int32(1), state, key), state)
         got, wanted = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (after, state))
         if jax.tree.structure(after) != jax.tree.structure(state) or got != wanted:

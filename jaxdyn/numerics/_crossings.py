@@ -65,7 +65,9 @@ def _is_known(event: Event, events: Event) -> Bool[Array, ""]:
     """Several tests vanish at most events: both of a complex pair, say, or an eigenvalue and a determinant."""
     distance = jnp.linalg.norm((events.z - event.z) / event.scale.z, axis=1)
     singular = (event.kind <= CORNER) & (events.kind <= CORNER)
-    absorbed = singular & (events.kind == BRANCH) & (event.test != BRANCH) & (distance < _BRANCH_RADIUS)
+    # On the arms of a pitchfork the parameter turns, and rounding blurs where: a fold so close in it is the pitchfork.
+    level = (jnp.abs(events.z[:, -1] - event.z[-1]) < tolerance(1e-9) * event.scale.z[-1]) & (distance < 1e-2)
+    absorbed = singular & (events.kind == BRANCH) & (event.test != BRANCH) & ((distance < _BRANCH_RADIUS) | level)
     repeated = (singular | (events.kind == event.kind)) & (distance < tolerance(1e-7))
     near = (jnp.abs(events.place - event.place) < 1) | (events.test != event.test) | absorbed
     return jnp.any((events.kind >= 0) & near & (absorbed | repeated))

@@ -63,7 +63,9 @@ def flow(
             sums = sums + weights[:, None] * slope
             return sums, field(t + step * time, z + step * jax.lax.dynamic_index_in_dim(sums, i, keepdims=False))
 
-        sums, slope = jax.lax.fori_loop(0, _STAGES, stage, (jnp.zeros((_STAGES + 2, len(z)), z.dtype), jnp.zeros_like(z)))
+        sums, slope = jax.lax.fori_loop(
+            0, _STAGES, stage, (jnp.zeros((_STAGES + 2, len(z)), z.dtype), jnp.zeros_like(z))
+        )
         change, error = step * (sums[-2:] + _WEIGHTS[-1, -2:, None] * slope)
         new, error = z + change, frozen(error)
         ratio = jnp.abs(error) / allowed_error(frozen(jnp.maximum(jnp.abs(z), jnp.abs(new))))

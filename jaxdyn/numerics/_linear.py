@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._tracing import tolerance
+from ._tracing import largest, tolerance
 
 # Up to here a batch of written-out eliminations beats LAPACK: see experiments/benchmarks/kernels.py.
 _LARGEST_UNROLLED = 6
@@ -54,7 +54,7 @@ def balanced(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def norm(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     """The largest absolute row sum, kept above zero."""
-    return jnp.max(jnp.sum(jnp.abs(matrix), axis=1)) + jnp.finfo(matrix.dtype).tiny ** 0.25
+    return largest(jnp.sum(jnp.abs(matrix), axis=1)) + jnp.finfo(matrix.dtype).tiny ** 0.25
 
 
 def is_singular(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
@@ -62,7 +62,7 @@ def is_singular(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     matrix = matrix / jnp.max(jnp.abs(matrix), axis=1, keepdims=True)
     matrix = matrix / jnp.max(jnp.abs(matrix), axis=0)
     probe = jnp.cos(1.0 + 2.4 * jnp.arange(len(matrix)) ** 2)
-    return ~(jnp.max(jnp.abs(solve(matrix, probe))) < 1 / tolerance(1e-13))
+    return ~(largest(jnp.abs(solve(matrix, probe))) < 1 / tolerance(1e-13))
 
 
 def regularising_shift(matrix: Float[Array, "n n"]) -> Float[Array, ""]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ._status import NON_FINITE, OK, define, first_failure
 from ._steppers import Field, Generation, Scalar, Step, Stepper, Vector
-from ._tracing import select
+from ._tracing import select, tolerance
 
 STEP_BUDGET = define(
     10, "step_budget", "The integration ran out of steps, and stiffness is not the likely cause; raise max_steps."
@@ -38,6 +38,7 @@ NOT_BANDED = define(
 )
 
 _STEPS_PER_PERIOD = 64
+_SHARE_OF_CHANGE = 1e-3
 _STIFF_STEPS = 40  # this many steps in a row, each longer than the fastest time scale, are a sign of stiffness
 
 
@@ -247,7 +248,13 @@ def _attempt(problem: Problem, stepper: Stepper, state: _State, output: Scalar, 
     size = jnp.maximum(jnp.abs(y), jnp.abs(step.y))
     scale = limits.tiny + problem.floor(size, problem.relative & (y != 0) & ~cornered) + problem.rtol * size
     errors = jnp.where(jnp.isfinite(step.y) & jnp.isfinite(step.error), jnp.abs(step.error) / scale, jnp.inf)
-    error = jnp.maximum(jnp.max(errors), jnp.where(cornered, 0.0, probe_error))
+    error = jnp.max(errors)
+    if problem.cells is not None and step.secant is None:
+        # A long implicit step flattens a ripple that is below the tolerance, even one that should grow into a pattern.
+        # So near rest, the error must also be small beside the step's own change.
+        change = jnp.max(jnp.nan_to_num(jnp.abs(step.y - y) / scale))
+        error /= jnp.minimum(_SHARE_OF_CHANGE * change + tolerance(1e-10) / problem.rtol, 1.0)
+    error = jnp.maximum(error, jnp.where(cornered, 0.0, probe_error))
     keep = (error <= 1) & step.fits
 
     proposed = taken * jnp.clip(0.85 * error ** (-1 / stepper.order), 0.2, 6.0)

@@ -54,3 +54,11 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
 def tolerance(in_64_bit: float) -> float:
     """A tolerance that asks for the same share of the digits in the working precision."""
     return float(in_64_bit ** (np.log(jnp.finfo(jnp.result_type(float)).eps) / np.log(np.finfo(np.float64).eps)))
+
+
+def largest(values: Array, axis: Any = None, **options: Any) -> Array:
+    """`jnp.max`, but always NaN where a value is. On a CPU, JAX 0.10 skips NaN in arrays of over about 4000 entries.
+
+    A batch counts towards that size, so use this wherever a NaN must not pass for a small error.
+    """
+    return jnp.where(jnp.any(jnp.isnan(values), axis), jnp.nan, jnp.max(values, axis, **options))

@@ -19,7 +19,7 @@ GREY = "#BBBBBB"
 
 def axes(ax: Axes | None, size: tuple[float, float] = (5.5, 4.0)) -> Axes:
     """`ax`, or the axes of a new figure."""
-    return pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+    return pyplot.subplots(figsize=size, layout="compressed")[1] if ax is None else ax
 
 
 def literal(text: object) -> str:

@@ -35,6 +35,8 @@ def trajectory(
         colour, dashes = _COLOURS[i % len(_COLOURS)], _DASHES[i // len(_COLOURS) % len(_DASHES)]
         ax.plot(result.ts, columns[:, column], color=colour, ls=dashes, marker=marker, label=literal(names[column]))
     ax.set_xlabel("generation" if discrete else "time")
+    if discrete:
+        ax.locator_params(axis="x", integer=True)
     ax.set_ylabel(literal(names[shown[0]]) if len(shown) == 1 else "state")
     if log:
         ax.set_yscale("log", nonpositive="mask")

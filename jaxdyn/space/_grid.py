@@ -25,7 +25,7 @@ class Grid(Space):
     """`cells` equal cells from `lower` to `upper`, with "no_flux" walls or "periodic" ends.
 
     A field is an array whose last axis runs over the cells. The movement operators are second order, conserve totals,
-    and have a diffusion coefficient of 1: multiply by yours. With `log=True` a summary takes log densities.
+    and have a coefficient of 1: multiply by yours. With `log=True` a summary takes log densities.
     """
 
     lower: float = eqx.field(static=True)
@@ -74,6 +74,17 @@ class Grid(Space):
         left, right = self._differences(n)
         return (right - left) / self.spacing**2
 
+    def advection(self, density: Profile, velocity: ArrayLike = 1.0) -> Float[Array, "*batch cell"]:
+        """-(v N)_x: the rate at which a flow to the right changes a density N. `velocity` may be a field.
+
+        Nothing crosses a wall. The flux is centred, so a profile that is steep for the grid gets ripples.
+        """
+        n, v = self._field(density, "density"), as_floats(velocity, "velocity")
+        announce(self, Moved(n, log=False))
+        flux = n * (self._field(v, "velocity") if v.ndim else v)
+        ends = (flux[..., :1] + flux[..., -1:]) * (self.boundary == "periodic")
+        return -jnp.diff(jnp.concatenate([ends, flux[..., :-1] + flux[..., 1:], ends], axis=-1)) / (2 * self.spacing)
+
     def log_diffusion(self, log_density: Profile) -> Float[Array, "*batch cell"]:
         """N_xx / N: the rate at which diffusion changes u = ln N. It is right however small N is."""
         u = self._field(log_density, "log_density")
@@ -118,9 +129,14 @@ class Grid(Space):
         cell = jnp.max(jnp.where(values >= (jnp.log(level) if log else level), jnp.arange(self.cells), -1), axis=-1)
         exists = (cell >= 0) & (cell < self.cells - 1)
         cell = jnp.where(exists, cell, 0)
-        pair = jnp.take_along_axis(values, cell[..., None] + jnp.arange(2), axis=-1)
-        pair = pair if log else jnp.log(jnp.maximum(pair, jnp.finfo(pair.dtype).tiny))
-        share = (pair[..., 0] - jnp.log(level)) / (pair[..., 0] - pair[..., 1])
+        near = jnp.take_along_axis(values, jnp.clip(cell[..., None] + jnp.arange(-1, 3), 0, self.cells - 1), axis=-1)
+        near = near if log else jnp.log(jnp.maximum(near, jnp.finfo(near.dtype).tiny))
+        drop = near[..., 1] - near[..., 2]
+        share = (near[..., 1] - jnp.log(level)) / drop
+        # A straight line would make derivatives ripple as the front passes each cell. A corner gets no bend.
+        before, after = (jnp.nan_to_num(jnp.diff(near, 2)[..., i] / drop) for i in (0, 1))
+        bend = jnp.where((before * after > 0) & (jnp.abs(before + after) < 2), (before + after) / 2, 0.0)
+        share += bend * share * (share - 1) / 2
         return mask(x[cell] + outward * self.spacing * share, exists)
 
     def speed(

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Int, UInt32
 
 from ..dynamics._parameters import Parametrised, check_names
+from ..numerics._options import whole_number
 
 Coordinate = tuple[tuple[str, ...], np.ndarray]
 
@@ -60,15 +61,8 @@ def cells_of(model: Parametrised, axes: Any, replicates: int | None, key: Any) -
     if replicates is not None:
         if key is None:
             raise ValueError("replicates needs a key, as in key=jax.random.key(0); fn is then fn(model, key).")
-        sizes["replicate"] = positive_integer(replicates, "replicates")
+        sizes["replicate"] = whole_number(replicates, "replicates")
     return Cells(sizes, swept, coords, sizes.get("replicate", 1), None if key is None else _key_data(key))
-
-
-def positive_integer(value: Any, name: str) -> int:
-    """`value`, which must be 1, 2, 3, ..."""
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < 1:
-        raise ValueError(f"{name} must be a positive integer, not {value!r}.")
-    return int(value)
 
 
 def _table(table: Any) -> tuple[dict[str, Any], np.ndarray]:

@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..dynamics._parameters import Parametrised
+from ..numerics._options import whole_number
 from ..numerics._progress import progress_bar
 from ..numerics._status import CODES, OK
 from ..numerics._tracing import is_concrete
 from ._batches import Batches, run_here
-from ._cells import cells_of, positive_integer
+from ._cells import cells_of
 from ._dask import check_client, job_for, run_on_cluster
 from ._kernel import Runner, kernel_for
 from ._layout import InMemory, in_units, layout_of
@@ -59,8 +60,8 @@ def sweep(
         raise ValueError("jd.sweep takes a function and then an instance of a model, as in sweep(fn, Model(), axes).")
     if not is_concrete((model, key)):
         raise ValueError("jd.sweep cannot run under jit, vmap or grad; put those inside fn.")
-    batch_size = None if batch_size is None else positive_integer(batch_size, "batch_size")
-    lanes = None if lanes is None else positive_integer(lanes, "lanes")
+    batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
+    lanes = None if lanes is None else whole_number(lanes, "lanes")
     if client is not None:
         check_client(client)
     cells = cells_of(model, axes, replicates, key)

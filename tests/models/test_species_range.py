@@ -80,6 +80,11 @@ def test_invasion_speeds(B, theta, half, end, speed):
     assert grid.speed(result.ts, result.ys.prey) == pytest.approx(speed, abs=1e-3)
 
 
+def test_a_first_step_that_overflows_in_every_cell_is_tried_again():
+    result = alone(jd.Grid(-260, 260, cells=2600), 100, B=0, theta=1)
+    assert float(result.final.prey.max()) == pytest.approx(1)
+
+
 @pytest.mark.slow
 def test_a_predator_releases_a_limited_range():
     grid = jd.Grid(-100, 100, cells=1000)

@@ -1,5 +1,6 @@
 """Banded vegetation (Klausmeier 1999) and an invasion with an Allee effect (Lewis and Kareiva 1993)."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -17,10 +18,8 @@ class Vegetation(jd.Model):
     def vector_field(self, t, y):
         water, plants = y
         uptake = water * plants**2
-        slope = (jnp.roll(water, -1) - jnp.roll(water, 1)) / (2 * self.grid.spacing)
-        return jnp.stack(
-            [self.rain - water - uptake + FLOW * slope, uptake - LOSS * plants + self.grid.diffusion(plants)]
-        )
+        runoff = self.grid.advection(water, -FLOW)
+        return jnp.stack([self.rain - water - uptake + runoff, uptake - LOSS * plants + self.grid.diffusion(plants)])
 
 
 class Allee(jd.Model):
@@ -54,3 +53,25 @@ def test_the_allee_front_advances_stands_or_retreats(threshold):
     np.testing.assert_allclose(grid.speed(run.ts, run.ys), np.sqrt(2) * (0.5 - threshold), atol=3e-4)
     distance = grid.x - grid.front(run.final, level=0.5)
     np.testing.assert_allclose(run.final, 1 / (1 + np.exp(distance / np.sqrt(2))), atol=5e-4)
+
+
+@pytest.mark.parametrize(("rain", "noise"), [(3.1, 1e-5), (2.8, 1e-6), (2.8, 1e-8)])
+def test_noise_below_the_tolerance_still_grows_into_bands(rain, noise):
+    grid = jd.Grid(0, 100, 200, boundary="periodic")
+    plants = (rain + np.sqrt(rain**2 - 4 * LOSS**2)) / (2 * LOSS)
+    start = [np.full(200, LOSS / plants), plants + noise * np.random.default_rng(0).normal(size=200)]
+    run = jd.simulate(Vegetation(grid, rain), start, [0, 500, 1000])
+    assert np.ptp(run.final[1]) > 5
+    assert run.names[201] == "plants[1]" and "water" in repr(run)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_the_speed_does_not_ripple():
+    grid = jd.Grid(-60, 60, 600)
+
+    def speed(threshold):
+        run = jd.simulate(Allee(grid, threshold), grid.x < -20, np.linspace(0, 100, 51), solver="banded")
+        return grid.speed(run.ts, run.ys, level=0.5)
+
+    slope = jax.jit(jax.jacfwd(speed))
+    np.testing.assert_allclose([slope(a) for a in (0.2, 0.23, 0.25, 0.27, 0.3)], -np.sqrt(2), rtol=0.01)

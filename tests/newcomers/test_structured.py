@@ -79,3 +79,20 @@ def test_a_map_of_the_generalists_fate():
     m, d = np.meshgrid(axes["m"], axes["d"], indexing="ij")
     expected = np.where(generalist_slope(d, m) > 0, "repeller", np.where(m < d**2, "branching", "css"))
     np.testing.assert_array_equal(result.kind, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("d", "span"), [(1, (0.02, 2)), (1, (0.1, 1.5)), (0.95, (0.02, 2)), (1.1, (0.02, 2))])
+def test_the_arms_of_the_pitchfork_have_no_fold(d, span):
+    model = TwoPatch(d=d, m=0.12)
+    found = jd.continuation(model, "m", span, jd.singular_point(model, 0.8)).bifurcations
+    singular = [point for point in found if point.kind != "evolutionary_stability"]
+    assert [point.kind for point in singular] == ["branch"]
+    np.testing.assert_allclose(singular[0].parameter, 1.25 * d**2 - 1, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_pair_ends_where_its_morphs_meet():
+    branch = jd.continuation(TwoPatch(), "m", (0.3, 2), jd.singular_point(TwoPatch(), [-0.8, 0.8]))
+    assert branch.status.ok and not len(branch.bifurcations) and "two morphs have met" in repr(branch)
+    np.testing.assert_allclose(branch.parameter[-1], 1, atol=1e-4)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxdyn.numerics._eigen import leading_eigenvalue
-from jaxdyn.numerics._linear import solve
+from jaxdyn.numerics._linear import is_singular, norm, solve
 from jaxdyn.numerics._selective import smoothly_where_needed, where_needed
 from jaxdyn.numerics._stability import decays, is_stable
 from tests.helpers import central_difference
@@ -101,3 +101,9 @@ def test_work_that_is_not_needed_is_not_done_and_spoils_no_derivative():
     xs = jnp.array([4.0, -1.0, 1.0])
     np.testing.assert_allclose(jax.grad(total)(xs), [0.25, 0, 0.5], rtol=1e-10)
     np.testing.assert_allclose(jnp.diagonal(jax.hessian(total)(xs)), [-1 / 32, 0, -0.25], rtol=1e-8)
+
+
+def test_nan_is_not_lost_in_a_large_batch():
+    matrices = jnp.zeros((5000, 4, 4)).at[1, 0, 0].set(jnp.nan)
+    assert np.flatnonzero(np.isnan(jax.jit(jax.vmap(norm))(matrices))).tolist() == [1]
+    assert np.all(jax.jit(jax.vmap(is_singular))(matrices))

@@ -21,6 +21,7 @@ def test_operators_are_second_order_up_to_the_ends(boundary, upper):
         u, z, slope = jnp.cos(x), jnp.cos(2 * x), -jnp.sin(x)
         misses = (
             grid.diffusion(u) + u,
+            grid.advection(u, -slope) + z,
             grid.log_diffusion(u - 5000) - (slope**2 - u),
             grid.gene_flow(z, u - 5000) + 4 * z + 4 * slope * jnp.sin(2 * x),
         )
@@ -67,7 +68,7 @@ def test_the_width_of_a_population_too_rare_for_floats():
         (lambda: jd.Grid(1, 0, 10), "lower below upper"),
         (lambda: jd.Grid(0, np.inf, 10), "finite"),
         (lambda: jd.Grid((0, 0), (1, 1), 10), "one dimension"),
-        (lambda: jd.Grid(0, 1, 2), "3 or more"),
+        (lambda: jd.Grid(0, 1, 2), "whole number from 3"),
         (lambda: jd.Grid(0, 1, 10.5), "whole"),
         (lambda: jd.Grid(0, 1, 10, boundary="open"), "periodic"),
         (lambda: jax.jit(lambda end: jd.Grid(0, end, 10))(1.0), "traced"),
@@ -79,3 +80,8 @@ def test_the_width_of_a_population_too_rare_for_floats():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@given(FIELDS, FIELDS, st.sampled_from(["no_flux", "periodic"]))
+def test_advection_conserves_the_total(density, velocity, boundary):
+    assert abs(jd.Grid(0, 7, 7, boundary=boundary).advection(density, velocity).sum()) < 1e-12

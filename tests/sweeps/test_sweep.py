@@ -187,7 +187,7 @@ class Counted(jd.Model):
         ({"fn": lambda m: float(m.r)}, "fn is compiled"),
         ({"client": "cluster"}, "dask.distributed.Client"),
         ({"store": "s3://bucket/a.zarr"}, "folder on a disk"),
-        ({"batch_size": 0}, "positive integer"),
+        ({"batch_size": 0}, "whole number from 1"),
         ({"dims": {"path": ("a", "b")}}, "cannot have dimensions"),
         ({"coords": {"time": [1]}}, "must be 3 numbers"),
         ({"fn": lambda m: m.r + jnp.zeros(10**7), "axes": {"r": np.ones(10**6)}}, "1,000,000 cells and needs 80 TB"),
