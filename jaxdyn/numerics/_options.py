@@ -15,7 +15,7 @@ def whole_number(value: Any, name: str, least: int = 1, most: int = 2**30) -> in
         raise ValueError(f"{name} sets a size, so it cannot be traced; pass a Python int.")
     number: Any = value.item() if eqx.is_array(value) and value.ndim == 0 else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real) or not least <= value <= most or value % 1:
-        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
     return int(value)
 
 

@@ -79,7 +79,10 @@ def settle(
         rounded = jnp.abs(rate) <= tolerance(4e-15) * (scale + first_scale)
         gone = (rate < 0) & ((jnp.abs(change + 1) < 1e-3) & (y < close * typical) | (y < tiny**0.5 * typical))
         resting = (jnp.abs(change) < close) & (search.damping <= max(close, least_damping))
-        converged = jnp.all(resting | rounded | gone)
+        # A predator's rate vanishes once its prey is right, whatever its own density. Then only the prey's rate shows
+        # that the predator has yet to move, so an entry may pass by its rate only if all the rates are small.
+        quiet = jnp.abs(rate) <= tolerance(1e-11) * (scale + first_scale)
+        converged = jnp.all(resting | gone) | jnp.all((resting & quiet) | rounded | gone)
 
         # Rare entries may move far, as they affect nothing else. A long step, or one that undoes the last, is cut.
         common = jnp.where(y < 1e-3 * typical, 0.0, change)

@@ -207,3 +207,11 @@ def test_a_swept_map_flags_the_cells_that_fail():
 def test_a_negative_rate_is_refused():
     with pytest.raises(ValueError, match="m must be above 0, not -0.1"):
         NoChoice(m=-0.1)
+
+
+def test_a_predator_that_has_just_entered_is_solved_for():
+    """The search for this specialist steps across the trait at which the predator of its own habitat enters."""
+    model = crypsis.PreyChoice(a_max=np.geomspace(0.03, 1, 100)[93], m=np.linspace(0.02, 0.2, 100)[18])
+    points = jd.singular_points(model, n=24)
+    assert list(points.kind) == ["css", "repeller", "css"]
+    assert abs(jd.selection_gradient(model, points[0].trait)) < 1e-8
