@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import json
-import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -36,7 +35,6 @@ class Findings:
 
     claims: list[Claim]
     figures: dict[str, str]
-    seconds: float
 
     def write(self, folder: Path) -> None:
         """Write the file whole or not at all, as it marks the experiment finished."""
@@ -73,11 +71,11 @@ def run_script(name: str, description: str | None, run: Callable[[Path, bool], S
     parser = argparse.ArgumentParser(prog=f"python -m experiments.{name}", description=description)
     parser.add_argument("--quick", action="store_true", help="smaller sizes, for a first look")
     parser.add_argument("--out", type=Path, default=Path("results") / name, help="the folder for the results")
-    options, started = parser.parse_args(), time.monotonic()
+    options = parser.parse_args()
     matplotlib.use("Agg")
     options.out.mkdir(parents=True, exist_ok=True)
     if options.quick:
         print("Quick run: sizes are smaller than the paper's.")
     claims = list(run(options.out, options.quick))
-    Findings(claims, _captions, time.monotonic() - started).write(options.out)
+    Findings(claims, _captions).write(options.out)
     print(table(COLUMNS, map(dataclasses.astuple, claims)))

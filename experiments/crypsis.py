@@ -22,6 +22,7 @@ EXAMPLES = {
     "specialist_branching": {},
     "specialist_ess": {"a_max": 1, "D": 0.5},
 }
+LABELS = {name: name.replace("_", " ").replace("ess", "ESS") for name in crypsis.OUTCOMES}
 NEUTRAL, MIDDLE_ESS, MIDDLE_BRANCHING, SPECIALIST_BRANCHING, SPECIALIST_ESS = range(5)
 
 
@@ -41,7 +42,7 @@ def _figure_2(out: Path) -> list[str]:
         found.append(crypsis.OUTCOMES[crypsis.outcome(model)])
         jd.plot.pip(jd.pip(model, n=401), jd.singular_points(model), ax)
         settings = ", ".join(f"{name} = {value}" for name, value in changes.items()) or "defaults"
-        ax.set_title(f"{letter}  {found[-1].replace('_', ' ')} ({settings})", loc="left", fontsize="medium")
+        ax.set_title(f"{letter}  {LABELS[found[-1]]} ({settings})", loc="left", fontsize="medium")
     save(figure, out, "fig2", "Fig. 2. The four kinds of invasibility plot, in the model with no choice.")
     return found
 
@@ -61,7 +62,7 @@ def _maps(out: Path, size: int) -> dict[tuple[str, str], list[xr.DataArray]]:
 def _figure_3(maps: dict[tuple[str, str], list[xr.DataArray]], out: Path) -> None:
     figure, axes = pyplot.subplots(6, 3, figsize=(11, 15), layout="constrained")
     shown = max(int(panel.max()) for row in maps.values() for panel in row) + 1
-    labels = [name.replace("_", " ") for name in crypsis.OUTCOMES[:shown]]
+    labels = list(LABELS.values())[:shown]
     for i, (ax, panel) in enumerate(zip(axes.flat, sum(maps.values(), []), strict=True)):
         jd.plot.outcome_map(panel, labels, ax, legend=i == 2 and "all")
         ax.set_title(f"{chr(ord('A') + i)}  {list(MODELS)[i % 3]}", loc="left", fontsize="medium")
@@ -83,7 +84,7 @@ def _claims(examples: list[str], maps: dict[tuple[str, str], list[xr.DataArray]]
     rising = np.array([panel.values for panel in maps["a_max", "m"]])
     ordered = np.all(np.diff(rising, axis=1) >= 0, axis=1).mean()
     low, high = _branches(by_d[:, :, 0]), _branches(by_d[:, :, -1])
-    others = np.mean((every < NEUTRAL) | (every > SPECIALIST_ESS))
+    others, failed = np.sum(every > SPECIALIST_ESS), np.sum(every < NEUTRAL)
     return [
         Claim(
             "Fig. 2 shows four outcomes", "4", str(len(set(examples))), "each as labelled", examples == list(EXAMPLES)
@@ -91,9 +92,9 @@ def _claims(examples: list[str], maps: dict[tuple[str, str], list[xr.DataArray]]
         Claim(
             "There are no other outcomes",
             "none",
-            f"{np.mean(every == NEUTRAL):.1%} neutral, {others:.2%} other",
+            f"{np.mean(every == NEUTRAL):.1%} neutral, {others} other and {failed} unsolved of {every.size:,}",
             "none but neutral",
-            bool(others == 0),
+            bool(others + failed == 0),
         ),
         Claim(
             "Predation leads from ESS by branching to specialists",

@@ -16,6 +16,7 @@ from jaxdyn.evolution._growth_rate import fitness
 from jaxdyn.models import crypsis
 
 from ._script import Claim, run_script, save
+from .crypsis import LABELS
 
 ONSET = (1 / 0.01 + 2 * 0.1 / (0.05 - 0.1 * 0.01)) / 100 / 0.5**1.5  # the a_max at which the midpoint starts to cycle
 
@@ -36,43 +37,42 @@ class _IgnoringCycles(jd.FitnessModel):
 
 
 def _cell(model: Any) -> dict[str, Array]:
-    """The lower of the two specialists: its trait and its kind."""
-    point = jd.singular_points(model, n=24, max_points=6, neutral_edges=False, bounds=(0.0, 0.48))[0]
-    kind = jnp.select([point.kind == "branching", point.kind == "css"], [0, 1], 2)
-    return {"trait": point.trait, "kind": kind, "cycling": point.cycling}
+    return {"outcome": crypsis.outcome(model, cycles=True)}
 
 
-def _draw(right: xr.Dataset, naive: xr.Dataset, out: Path) -> None:
-    figure, axes = pyplot.subplots(1, 3, figsize=(14, 4), layout="constrained")
-    labels = ("specialist branching", "specialist ESS", "other")
-    jd.plot.outcome_map(right["kind"], labels, axes[0], legend=False)
-    jd.plot.outcome_map(naive["kind"], labels, axes[1], legend="all")
-    shift = (100 * (naive["trait"] / right["trait"] - 1)).assign_attrs(long_name="error in the specialist's trait (%)")
-    limit = float(np.nanmax(np.abs(shift)))
-    jd.plot.value_map(shift, axes[2], cmap="PuOr", vmin=-limit, vmax=limit)
-    titles = ("On the attractor (dots: it cycles)", "At the equilibrium, stable or not", "What the equilibrium costs")
-    cycling = right["cycling"].where(right["status"] == 0, 0).values.astype(bool)
+def _draw(right: xr.Dataset, naive: xr.Dataset, differ: xr.DataArray, out: Path) -> None:
+    figure, axes = pyplot.subplots(1, 2, figsize=(11, 4), sharey=True, layout="constrained")
+    labels = list(LABELS.values())[:7]
+    titles = ("On the attractor", "At the equilibrium, stable or not")
     grid = np.meshgrid(right["a_max"], right["D"], indexing="ij")
-    axes[0].plot(grid[0][cycling], grid[1][cycling], ".", color="black", markersize=3)
-    for ax, title in zip(axes, titles, strict=True):
+    for ax, result, title in zip(axes, (right, naive), titles, strict=True):
+        jd.plot.outcome_map(result["outcome"], labels, ax, legend=ax is axes[1] and "all").set_title(title)
         ax.axvline(ONSET, color="black", ls="--", lw=1)
-        ax.set_title(title, fontsize="medium")
-    save(figure, out, "cycles", "The lower specialist. Right of the dashed line, residents near the middle cycle.")
+    axes[1].plot(grid[0][differ.values], grid[1][differ.values], "x", color="black")
+    caption = (
+        "Right of the dashed line, residents near the middle cycle. Crosses mark where their unstable equilibrium "
+        "gives another outcome. In a grey cell some residents settle on neither an equilibrium nor a cycle."
+    )
+    save(figure, out, "cycles", caption)
 
 
 def run(out: Path, quick: bool) -> list[Claim]:
-    """Map the specialist of the no-choice model over a_max and D, both ways."""
-    size = 6 if quick else 16
-    axes = {"a_max": np.geomspace(1, 30, size), "D": np.linspace(0.05, 1, size)}
-    right = jd.sweep(_cell, crypsis.NoChoice(), axes, store=out / f"attractor_{size}.zarr")
+    """Map the outcome of the no-choice model over a_max and D, both ways."""
+    size = 4 if quick else 8
+    axes = {"a_max": np.geomspace(2, 4.5 if quick else 6, size), "D": np.linspace(0.5, 4, size)}
+    right = jd.sweep(_cell, crypsis.NoChoice(), axes, store=out / f"attractor_{size}.zarr", lanes=1)
     naive = jd.sweep(_cell, _IgnoringCycles(), axes, store=out / f"equilibrium_{size}.zarr")
-    _draw(right, naive, out)
     solved = (right["status"] == 0) & (naive["status"] == 0)
-    differ = solved & ((right["kind"] != naive["kind"]) | (abs(naive["trait"] / right["trait"] - 1) > 0.01))
-    computed = f"{int(differ.sum())} of {int(solved.sum())} solved cells differ"
-    return [
-        Claim("Residents may be taken at equilibrium", "assumed", computed, "same kind, trait to 1%", not differ.any())
-    ]
+    differ = solved & (right["outcome"] != naive["outcome"])
+    _draw(right, naive, differ, out)
+    claims = []
+    for name, rates in (("D ≤ 1", right["D"] <= 1), ("D > 1", right["D"] > 1)):
+        cells = rates & (right["a_max"] > ONSET)
+        wrong, known, total = (int(which.sum()) for which in (cells & differ, cells & solved, cells))
+        computed = f"{wrong} of {known} cells differ" + f"; {total - known} more are unsolved" * (known < total)
+        statement = f"Residents that cycle may be taken at equilibrium, for {name}"
+        claims.append(Claim(statement, "not studied", computed, "no outcome differs", known > 0 and wrong == 0))
+    return claims
 
 
 if __name__ == "__main__":

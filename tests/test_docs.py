@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxdyn
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -33,3 +35,9 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"^::: jaxdyn\.(\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE))
+    models = {f"models.{file.stem}" for file in (ROOT / "jaxdyn/models").glob("[a-z]*.py")}
+    assert listed == {*jaxdyn.__all__, "plot", *models} - {"__version__"}
