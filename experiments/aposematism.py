@@ -79,7 +79,7 @@ def _stores(out: Path, quick: bool) -> Path:
 def _abundance(out: Path, name: str, title: str, totals: Float[np.ndarray, "replicate generation"], prey: int) -> None:
     ax = jd.plot.abundance(totals, band=1, label="aposematic")
     jd.plot.abundance(prey - totals, ax, band=1, label="cryptic", ylabel="prey").set_title(title)
-    save(ax, out, name, f"Fig. {name[3:]}. Numbers of each morph: the mean and the range of {len(totals)} runs.")
+    save(ax, out, name, f"Fig. {name[3:]}. Numbers of each morph: the median and the range of {len(totals)} runs.")
 
 
 def _learning_curves(out: Path) -> None:

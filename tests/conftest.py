@@ -1,9 +1,11 @@
+import importlib.metadata
 import os
 
 # Compiling dominates the tests' time, so they ask XLA for less optimisation. Results do not depend on it.
+# XLA aborts on a flag that it does not know, and later versions have no older emitters to ask for.
+_OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10.")
 os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" + _OLDER_EMITTERS
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
 

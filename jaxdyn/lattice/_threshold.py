@@ -85,7 +85,7 @@ def threshold(
         while True:
             centres, deviance = _profile(x[near], k[near], n[near], sign, probability, _levels(trend, probability), x)
             before, after = crossing - near.start, near.stop - crossing
-            if before + after <= 3 or chi2.sf(deviance.min(), before + after - 2) > _POOR_FIT:
+            if before + after <= 2 or chi2.sf(deviance.min(), before + after - 2) > _POOR_FIT:
                 break
             near = slice(near.start + 1, near.stop) if before > after else slice(near.start, near.stop - 1)
         best = centres[deviance <= deviance.min() + 1e-9]

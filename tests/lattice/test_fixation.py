@@ -122,3 +122,9 @@ def test_bad_arguments(change, message):
     arguments = {"model": Coin(), "name": "x", "span": (0, 1), "start": [[0]], "generations": 1, "key": KEY}
     with pytest.raises(ValueError, match=message):
         jd.lattice.critical_value(**arguments | change)
+
+
+def test_a_curve_that_fits_badly_gives_way_to_the_values_either_side():
+    """The shares level off, so no logistic curve suits three of them. Finer runs put the crossing near 0.08."""
+    found = jd.lattice.threshold([0.04, 0.1166, 0.3397, 0.99], [0, 103, 585, 712], 1000, probability=0.01)
+    assert 0.04 < found.interval[0] < 0.08 < found.interval[1] < 0.12

@@ -48,7 +48,7 @@ def test_residents(cls, u, state, gradient, fitness):
     assert jd.invasion_fitness(cls(), 0.6, u) == pytest.approx(fitness, rel=1e-7)
 
 
-@pytest.mark.parametrize(("cls", "slope"), zip(MODELS, [3.15140916, 3.06312274, 2.26032926], strict=True))
+@pytest.mark.parametrize(("cls", "slope"), [*zip(MODELS, [3.15140916, 3.06312274, 2.26032926], strict=True)])
 def test_the_midpoint(cls, slope):
     _, middle, _ = points_of(cls())
     assert middle.kind == "repeller"
@@ -88,7 +88,7 @@ def test_attracting_points(cls, changes, outcome, u, curvature, slope):
 
 @pytest.mark.parametrize(
     ("cls", "m", "D"),
-    zip(MODELS, [0.1161597035, 0.1197647063, 0.1131971335], [0.2750782867, 0.3292795654, 0.5608650521], strict=True),
+    [*zip(MODELS, [0.1161597035, 0.1197647063, 0.1131971335], [0.2750782867, 0.3292795654, 0.5608650521], strict=True)],
 )
 def test_pitchforks(cls, m, D):
     def slope(**changes):
