@@ -65,7 +65,7 @@ def continuation(
         given = f"the class {model.__name__}; call it" if isinstance(model, type) else f"a {type(model).__name__}"
         raise ValueError(f"Expected a model, not {given}.")
     dial = Dial.of(model, name)
-    max_steps = whole_number(max_steps, "max_steps")
+    max_steps = whole_number(max_steps, "max_steps", 1, 2**30)
     max_bifurcations = whole_number(max_bifurcations, "max_bifurcations")
     if not (isinstance(max_step, numbers.Real) and 0 < max_step <= 1):
         raise ValueError(f"max_step is a share of the span, above 0 and at most 1, not {max_step!r}.")

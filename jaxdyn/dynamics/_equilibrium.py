@@ -71,7 +71,7 @@ def equilibrium(model: Model, guess: Any, *, max_steps: int = 200, throw: bool =
     because a total is conserved, the one with the total of `guess` is returned. The Jacobian is dense, so the state
     may have at most 5000 entries.
     """
-    max_steps = whole_number(max_steps, "max_steps")
+    max_steps = whole_number(max_steps, "max_steps", 1, 2**30)
     system = autonomous_system(
         model, guess.state if isinstance(guess, Equilibrium | Bifurcation) else guess, _MOST_STATES
     )

@@ -120,7 +120,7 @@ def _policy(
     if max_steps is None:
         generations = np.ptp(np.asarray(ts)) if system.model.discrete and is_concrete(ts) else 0
         max_steps = _MAX_STEPS * (1 + int(generations) // _MAX_STEPS)
-    max_steps = whole_number(max_steps, "max_steps")
+    max_steps = whole_number(max_steps, "max_steps", 1, 2**30)
 
     if not (isinstance(solver, diffrax.AbstractAdaptiveSolver) or (isinstance(solver, str) and solver in _SOLVERS)):
         raise ValueError(

@@ -56,7 +56,10 @@ def evolve(
     for name, value, least, most in (("tol", tol, tolerance(1e-13), 1e-2), ("split", split, 1e-3, 0.1)):
         if not (isinstance(value, numbers.Real) and least <= float(value) <= most):
             raise ValueError(f"{name} must be a plain number from {least:.1g} to {most:g}, not {value!r}.")
-    max_morphs, max_steps = whole_number(max_morphs, "max_morphs", 1, 64), whole_number(max_steps, "max_steps")
+    max_morphs, max_steps = (
+        whole_number(max_morphs, "max_morphs", 1, 64),
+        whole_number(max_steps, "max_steps", 1, 2**30),
+    )
     if not (until is None or callable(until)):
         raise ValueError(f"until must be a function of the traits, not {until!r}; the run ends at the last of ts.")
     if invasions and not branching:

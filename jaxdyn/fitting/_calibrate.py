@@ -104,7 +104,7 @@ def calibrate(
         raise ValueError(f"loss must be a function of the model, not a {type(loss).__name__}.")
     limits = chosen.limits(model, check_bounds(bounds, chosen.names))
     count, listed = listed_starts(starts, spread, chosen, len(chosen.labels))
-    max_steps = whole_number(max_steps, "max_steps", 0)
+    max_steps = whole_number(max_steps, "max_steps", 0, 2**30)
 
     def value(x: Float[Array, " n"]) -> Float[Array, ""]:
         trial = chosen.put(model, x)

@@ -107,7 +107,7 @@ def fit(
     count, listed = listed_starts(starts, spread, chosen, limits.shape[1])
     sigmas = Spread.of(sigma, seen)
     _check_sizes(seen, sigmas, limits.shape[1], count * max(len(names), len(seen.columns)))
-    max_steps = whole_number(max_steps, "max_steps", 0)
+    max_steps = whole_number(max_steps, "max_steps", 0, 2**30)
     windows = None if windows is None else whole_number(windows, "windows", 0, 1000)
     spreads = np.array([spread] * len(chosen.labels) + [1.0 if observed[at] else spread for at in entries], float)
     states, coordinates, points = _begin(

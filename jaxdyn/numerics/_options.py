@@ -9,7 +9,7 @@ import numpy as np
 from ._tracing import is_concrete
 
 
-def whole_number(value: Any, name: str, least: int = 1, most: int = 2**30) -> int:
+def whole_number(value: Any, name: str, least: int = 1, most: int = 2**31 - 1) -> int:
     """`value` as an int, from `least` to `most`. A float such as 1e4 will do."""
     if not is_concrete(value):
         raise ValueError(f"{name} sets a size, so it cannot be traced; pass a Python int.")

@@ -55,11 +55,11 @@ def test_a_film_as_a_page(runs, tmp_path):
 
 def test_what_cannot_be_drawn(runs):
     for arguments, message in [
-        ({"run": runs}, "pick one"),
-        ({"run": runs[3]}, "nothing to draw"),
-        ({"run": runs[0]}, "choose a layer"),
-        ({"run": runs[0], "layer": 2}, "no layer 2"),
-        ({"run": runs[0], "layer": 0, "generations": [3]}, "with a snapshot: 0, 2, 4, 6"),
+        ({"result": runs}, "pick one"),
+        ({"result": runs[3]}, "nothing to draw"),
+        ({"result": runs[0]}, "choose a layer"),
+        ({"result": runs[0], "layer": 2}, "no layer 2"),
+        ({"result": runs[0], "layer": 0, "generations": [3]}, "with a snapshot: 0, 2, 4, 6"),
     ]:
         with pytest.raises(ValueError, match=message):
             jd.plot.snapshots(**arguments)

@@ -128,7 +128,7 @@ def test_no_bit_depends_on_the_number_of_devices(reference, tmp_path):
         f"""
         jax.config.update("jax_num_cpu_devices", 3)
         jd.sweep(chaotic, Harvested(), AXES, 3, 7, store={str(tmp_path / "a")!r})
-        (program,) = jd.sweeps._kernel._kernels[0]._programs.values()
+        ((program, _),) = jd.sweeps._kernel._kernels[0]._programs.values()
         split = program.output_shardings["end"]
         assert len(split.device_set) == 3 and not split.is_fully_replicated
         n = jd.sweep(lambda m: jd.simulate(m, 1.0, [0, 1]).ys[-1], Harvested(h=0), {{"r": np.linspace(1, 2, 20)}})
