@@ -52,7 +52,7 @@ def _replay(problem: Problem, steps: Record) -> Float[Array, "time n"]:
 def _repeat(problem: Problem, stepper: Stepper, ends: Array, count: Array, carry: _Carry) -> _Carry:
     """Take the recorded steps up to number `count`."""
 
-    def chunk(carry: _Carry) -> _Carry:
+    def chunk(carry: _Carry, its_ends: Array) -> _Carry:
         elapsed, y, first, done, ys = carry
         ahead = jnp.arange(_CHUNK, dtype=done.dtype)
         outputs = problem.output(first + ahead)
@@ -65,15 +65,17 @@ def _repeat(problem: Problem, stepper: Stepper, ends: Array, count: Array, carry
             y = select(active, problem.step(stepper, elapsed, y, end - elapsed).y, y)
             return (end, y, k + writes), (jnp.where(writes, k, len(problem.ts)), y)
 
-        recorded = (done + ahead < count, ends.at[done + ahead].get(mode="clip"))
+        recorded = (done + ahead < count, its_ends)
         state, (rows, values) = jax.lax.scan(step, (elapsed, y, first), recorded)
         return (*state, jnp.minimum(done + _CHUNK, count), ys.at[rows].add(values, mode="drop"))
 
-    def repeated(body: Callable[[_Carry], _Carry], times: int) -> Callable[[_Carry], _Carry]:
-        def unless_finished(carry: _Carry, _: None) -> tuple[_Carry, None]:
-            return jax.lax.cond(unvmap_any(carry[3] < count), body, lambda same: same, carry), None
+    def repeated(body: Callable[[_Carry, Array], _Carry]) -> Callable[[_Carry, Array], _Carry]:
+        def unless_finished(carry: _Carry, part: Array) -> tuple[_Carry, None]:
+            return jax.lax.cond(unvmap_any(carry[3] < count), body, lambda same, _: same, carry, part), None
 
-        return lambda carry: jax.lax.scan(jax.checkpoint(unless_finished, prevent_cse=False), carry, length=times)[0]
+        return lambda carry, parts: jax.lax.scan(jax.checkpoint(unless_finished, prevent_cse=False), carry, parts)[0]
 
+    # Each branch gets only its own part of the record: in reverse mode, one that is skipped still copies its inputs.
     width = math.ceil(math.sqrt(len(ends) / _CHUNK))
-    return repeated(repeated(chunk, width), width)(carry)
+    parts = jax.lax.dynamic_slice_in_dim(jnp.pad(ends, (0, width**2 * _CHUNK)), carry[3], width**2 * _CHUNK)
+    return repeated(repeated(chunk))(carry, parts.reshape(width, width, _CHUNK))

@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_hex
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodFormatter
 
 from ._style import COLOURS, GREY, axes, literal
 
@@ -101,8 +101,8 @@ def _draw(ax: Axes, data: "xr.DataArray", values: np.ndarray, **style: Any) -> A
             continue
         edges.append(np.exp(_edges(np.log(centres))))
         set_scale("log")
-        if 4 <= centres[-1] / centres[0] <= 300:  # too few decades to label only those
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        if (ratio := centres[-1] / centres[0]) <= 300:  # too few decades to label only those
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if ratio >= 4 else AutoLocator())
             axis.set_major_formatter(StrMethodFormatter("{x:g}"))
             axis.set_minor_formatter(NullFormatter())
     style.setdefault("rasterized", True)
