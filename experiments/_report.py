@@ -67,7 +67,9 @@ def markdown(sections: Sequence[Section]) -> str:
             continue
         lines += [f"| {' | '.join(COLUMNS)} |", "|---" * len(COLUMNS) + "|"]
         for claim in section.findings.claims:
-            cells = [re.sub(r"([\\`*<\[|])", r"\\\1", " ".join(text.split())) for text in _texts(claim)]
+            cells = [
+                re.sub(r"([\\`*\[|])", r"\\\1", escape(" ".join(text.split()), quote=False)) for text in _texts(claim)
+            ]
             lines.append(f"| {' | '.join(cells)} | {'yes' if claim.holds else '**no**'} |")
         lines.append("")
     return "\n".join(lines)

@@ -51,7 +51,7 @@ def _draw(right: xr.Dataset, naive: xr.Dataset, differ: xr.DataArray, out: Path)
     axes[1].plot(grid[0][differ.values], grid[1][differ.values], "x", color="black")
     caption = (
         "Right of the dashed line, residents near the middle cycle. Crosses mark where their unstable equilibrium "
-        "gives another outcome. In a grey cell some residents settle on neither an equilibrium nor a cycle."
+        "gives another outcome. In a grey cell the search met a resident that did not settle in time."
     )
     save(figure, out, "cycles", caption)
 

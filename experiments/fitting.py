@@ -64,16 +64,8 @@ def run(out: Path, quick: bool, file: Path | None = None) -> list[Claim]:
         return claims
     for name, truth in TRUTH.items():
         value, error = float(result.estimates[name]), float(result.stderr[name])
-        low, high = result.interval(0.999)[name]
-        claims.append(
-            Claim(
-                f"{name} is found again",
-                f"{truth:g}",
-                f"{value:.4g} ± {error:.2g}",
-                "in the 99.9% interval",
-                bool(low < truth < high),
-            )
-        )
+        shown, near = f"{value:.4g} ± {error:.2g}", abs(value - truth) < 3 * error
+        claims.append(Claim(f"{name} is found again", f"{truth:g}", shown, "within 3 errors", near))
     if quick:
         return claims
     claims += [_coverage(200), _calibrations.mortality_from_trait()]

@@ -41,7 +41,7 @@ def test_the_page_is_whole_and_shows_what_fails(ran, tmp_path):
     assert all(target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)"', page))
     assert base64.b64decode(re.search(r'base64,([^"]*)" alt="The &quot;first', page)[1]).startswith(b"\x89PNG")
     table = (tmp_path / "report.md").read_text(encoding="utf-8")
-    assert r"| x \< 1 \| \<b> | 4 | 4.1 | within 5% | yes |" in table and "| once | **no** |" in table
+    assert r"| x &lt; 1 \| &lt;b&gt; | 4 | 4.1 | within 5% | yes |" in table and "| once | **no** |" in table
     reproduce.main(["crypsis", "--out", str(tmp_path)])
     assert ran == ["crypsis", "crypsis"]
 

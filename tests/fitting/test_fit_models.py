@@ -64,7 +64,10 @@ def test_a_map_seen_through_a_function_in_several_series():
 
 @pytest.mark.slow
 def test_an_unobserved_predator():
-    with pytest.warns(UserWarning, match="cannot separate beta, initial lynx;"):
+    with (
+        pytest.warns(UserWarning, match="hardly separate alpha, gamma, delta"),
+        pytest.warns(UserWarning, match="cannot separate beta, initial lynx;"),
+    ):
         result = jd.fit(LotkaVolterra(), frame(orbit())[["Year", "Hare"]], starts=32)
     for name in ("alpha", "gamma", "delta"):
         assert result.estimates[name] == pytest.approx(TRUTH[name], rel=1e-5)
