@@ -49,7 +49,12 @@ def _line_of_points(out: Path, quick: bool) -> list[Claim]:
 
     ax = jd.plot.trait_portrait(FIG_1, names=NAMES, n=80 if quick else 200, cycles=False)
     ax.set_title("Fig. 1: the ideal free forager")
-    save(ax, out, "fig1", "Fig. 1. The line of singular points, with trajectories that end on it.")
+    save(
+        ax,
+        out,
+        "fig1",
+        "Fig. 1. Selection leads to a line of singular points. Grey: no stable equilibrium with both prey was found.",
+    )
 
     figure, ax = pyplot.subplots(figsize=(5.5, 4), layout="constrained")
     x = theta[:, 0]
@@ -58,7 +63,7 @@ def _line_of_points(out: Path, quick: bool) -> list[Claim]:
     ax.plot(x, rates[:, 1], ".", color=BLUE, label="jd.singular_point")
     ax.set(xlabel="θ₁", ylabel="the eigenvalue that is not 0", ylim=(-50, 0), title="Fig. 3: attraction to the line")
     ax.legend(frameon=False)
-    save(figure, out, "fig3", "Fig. 3. Invasion fitness around a singular point.")
+    save(figure, out, "fig3", "Fig. 3. How fast evolution approaches each point of the line.")
 
     off_curve, off_prey = np.max(np.abs(theta[:, 1] - _free_forager(FIG_1, x))), np.max(np.abs(prey - [10 / 3, 2]))
     flat = max(np.max(np.abs(point.curvature)) for point in points)
