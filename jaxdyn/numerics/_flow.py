@@ -23,6 +23,7 @@ _C = np.concatenate([[0.0], _TABLEAU.c])[:_STAGES]
 _B = np.stack([_TABLEAU.b_sol, _TABLEAU.b_error])[:, :_STAGES]
 # Row i: the weight of the slope of stage i - 1 in each later stage, in the result and in its error.
 _WEIGHTS = np.pad(np.concatenate([_A, _B]).T, ((1, 0), (0, 0)))
+_MOST_FOR_SUMS = 32  # `_by_sums` is over twice as fast for a few entries, and `_by_slopes` for a hundred
 _SECANT_STEPS = 6
 _MOST_REJECTIONS = 60
 
@@ -56,17 +57,7 @@ def flow(
     frozen = jax.lax.stop_gradient
 
     def attempt(t: Array, z: Array, step: Array) -> tuple[Array, Array]:
-        def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            # A slope joins the sums one stage late. Otherwise XLA would evaluate the field anew for each sum.
-            sums, slope = carry
-            time, weights = (jax.lax.dynamic_index_in_dim(x, i, keepdims=False) for x in (_C, _WEIGHTS))
-            sums = sums + weights[:, None] * slope
-            return sums, field(t + step * time, z + step * jax.lax.dynamic_index_in_dim(sums, i, keepdims=False))
-
-        sums, slope = jax.lax.fori_loop(
-            0, _STAGES, stage, (jnp.zeros((_STAGES + 2, len(z)), z.dtype), jnp.zeros_like(z))
-        )
-        change, error = step * (sums[-2:] + _WEIGHTS[-1, -2:, None] * slope)
+        change, error = step * (_by_slopes if len(z) > _MOST_FOR_SUMS else _by_sums)(field, t, z, step)
         new, error = z + change, frozen(error)
         ratio = jnp.abs(error) / allowed_error(frozen(jnp.maximum(jnp.abs(z), jnp.abs(new))))
         return new, jnp.max(jnp.where(jnp.isfinite(ratio), ratio, jnp.inf))
@@ -100,3 +91,26 @@ def flow(
     zero, no, none = jnp.zeros((), z.dtype), jnp.array(False), jnp.int32(0)
     start = Flow(zero, z, zero + first_step, frozen(z), frozen(z), no, no)
     return jax.lax.while_loop(unfinished, advance, (start, zero, zero, none, none, none))[0]
+
+
+def _by_slopes(field: Field, t: Array, z: Array, step: Array) -> Float[Array, "2 n"]:
+    """The mean slope over a step, and its error, keeping the slope of every stage."""
+
+    def stage(i: Array, slopes: Array) -> Array:
+        inner = z + step * jnp.sum(jnp.asarray(_A)[i][:, None] * slopes, axis=0)
+        return slopes.at[i].set(field(t + step * jnp.asarray(_C)[i], inner))
+
+    slopes = jax.lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES, len(z)), z.dtype))
+    return jnp.stack([jnp.sum(weights[:, None] * slopes, axis=0) for weights in _B])
+
+
+def _by_sums(field: Field, t: Array, z: Array, step: Array) -> Float[Array, "2 n"]:
+    """The same, keeping the weighted sums. A slope joins them one stage late, or XLA would compute it for each."""
+
+    def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        time, weights = (jax.lax.dynamic_index_in_dim(x, i, keepdims=False) for x in (_C, _WEIGHTS))
+        sums = carry[0] + weights[:, None] * carry[1]
+        return sums, field(t + step * time, z + step * jax.lax.dynamic_index_in_dim(sums, i, keepdims=False))
+
+    sums, slope = jax.lax.fori_loop(0, _STAGES, stage, (jnp.zeros((_STAGES + 2, len(z)), z.dtype), jnp.zeros_like(z)))
+    return sums[-2:] + _WEIGHTS[-1, -2:, None] * slope
