@@ -19,6 +19,7 @@ plugins:
             docstring_style: null
             filters: ["!^_"]
             heading_level: 3
+            inherited_members: [replace, requirements]
             members_order: source
             show_bases: false
             show_if_no_docstring: true

@@ -91,9 +91,11 @@ def test_attracting_points(cls, changes, outcome, u, curvature, slope):
     [*zip(MODELS, [0.1161597035, 0.1197647063, 0.1131971335], [0.2750782867, 0.3292795654, 0.5608650521], strict=True)],
 )
 def test_pitchforks(cls, m, D):
+    """At the midpoint itself: so near a pitchfork, rounding decides which of its three points a search finds."""
+    at_the_middle = jax.jit(lambda model: jax.jacfwd(lambda u: jd.selection_gradient(model, u, cycles=False))(0.5))
+
     def slope(**changes):
-        points = points_of(cls(**changes))
-        return points.slope[np.argmin(abs(points.trait - 0.5))]
+        return at_the_middle(cls(**changes))
 
     for name, value in (("m", m), ("D", D)):
         assert slope(**{name: value * (1 - 1e-6)}) > 0 > slope(**{name: value * (1 + 1e-6)})
