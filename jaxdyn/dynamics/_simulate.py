@@ -129,7 +129,7 @@ def _policy(
     if densities is None and getattr(system.model, "_densities_only", False):
         densities = True
     rtol = None if rtol is None else as_floats(rtol, "rtol")
-    return _Policy(solver, rtol, as_floats(atol, "atol"), int(float(max_steps)), densities)
+    return _Policy(solver, rtol, as_floats(atol, "atol"), max_steps, densities)
 
 
 def _steppers(model: Model, size: int, band: Banded | None, policy: _Policy, rtol: Array) -> tuple[Stepper, ...]:

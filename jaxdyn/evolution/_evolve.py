@@ -68,9 +68,9 @@ def evolve(
     x, chosen, single = starting_morphs(model, traits, start, cycles)
 
     first = Start(x, jnp.ones(len(x), bool), chosen, jnp.zeros(()), jnp.array(True))
-    policy = Policy(as_floats(tol, "tol"), None, until, int(max_steps), single and not branching)
+    policy = Policy(as_floats(tol, "tol"), None, until, max_steps, single and not branching)
     if branching:
-        options = int(max_morphs), float(split), bool(invasions), bool(cycles)
+        options = max_morphs, float(split), bool(invasions), bool(cycles)
         result = grow_tree(model, first, times, covariance, policy, *options)
     else:
         result, _ = with_cycles_if_needed(segment, model, first, times, covariance, policy, cycles=cycles)

@@ -124,7 +124,7 @@ class _PointCurve(Curve):
         model, box, x, state = self._parts(y, p)
         inside = (x - box.lower > self.margin) & (box.upper - x > self.margin)
         meant = jnp.all(jnp.where(self.side == 0, inside, self.side * _gradient(model, x, x, state) >= 0))
-        meant &= _least_gap(x, box) > self.apart
+        meant &= jnp.min(box.separations(x)) > self.apart
         if not isinstance(model, EvolutionaryModel):
             return meant
         jacobian = jax.jacfwd(lambda state: self._drift(model, x, state))(state)
@@ -150,12 +150,6 @@ class _PointCurve(Curve):
         return (*("trait" + (str(list(index)) if index else "") for index in np.ndindex(self.shape)), *self.state_names)
 
 
-def _least_gap(x: Float[Array, "morph axis"], box: Box) -> Float[Array, ""]:
-    """The distance between the two nearest morphs, as a share of the range."""
-    gaps = jnp.max(jnp.abs(x[:, None] - x) / box.width, axis=-1)
-    return jnp.min(jnp.where(jnp.eye(len(x), dtype=bool), jnp.inf, gaps))
-
-
 def _gradient(model: Evolving, mutants: Array, x: Array, state: Array) -> Float[Array, "morph axis"]:
     on = starting_at(state, cycles=False)
     return gradient(model, as_traits(model, mutants), as_traits(model, x), on).reshape(x.shape)
@@ -170,7 +164,7 @@ def point_curve(model: Any, dial: Dial, trait: Array, state: Array, covariance: 
     box = frozen(Box.of(model, x))
     margin = jnp.minimum(tolerance(1e-6) * box.width, jnp.minimum(x - box.lower, box.upper - x) / 10)
     covariance, nothing = as_covariance(model, covariance), jnp.zeros((0, 0))
-    apart = jnp.minimum(_MERGED, _least_gap(x, box) / 10)
+    apart = jnp.minimum(_MERGED, jnp.min(box.separations(x)) / 10)
     curve = _PointCurve(model, dial, box.side(x), margin, apart, covariance, nothing, state, trait.shape, ())
     if isinstance(model, EvolutionaryModel):
         system = system_of(model, as_traits(model, box.inside(x)))

@@ -81,7 +81,7 @@ def trait_evolution(
     check_model(model)
     n = whole_number(n, "n", 2, _MOST_TRAITS)
     lower, upper = scalar_range(model, bounds, "trait_evolution")
-    result = with_cycles_if_needed(_solve, model, lower, upper, int(n), cycles=cycles)
+    result = with_cycles_if_needed(_solve, model, lower, upper, n, cycles=cycles)
     report(result.status, throw)
     if throw and is_concrete(result._kind) and (blank := int(np.sum(np.triu(np.asarray(result._kind) == UNKNOWN, 1)))):
         warnings.warn(f"{blank} pairs are left blank; jd.resident on one of them says why.", stacklevel=2)

@@ -44,7 +44,7 @@ class Grid(Space):
         cells = whole_number(cells, "cells", 3)
         if boundary not in _BOUNDARIES:
             raise ValueError(f"boundary must be one of {_BOUNDARIES}, not {boundary!r}.")
-        self.lower, self.upper, self.cells, self.boundary = float(lower), float(upper), int(cells), boundary
+        self.lower, self.upper, self.cells, self.boundary = float(lower), float(upper), cells, boundary
 
     def __repr__(self) -> str:
         boundary = "" if self.boundary == "no_flux" else f", boundary={self.boundary!r}"
