@@ -1,7 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PATHS ?= all
+BENCHMARKS ?= all
+# The extra that suits an NVIDIA driver, if there is one.
+CUDA ?= $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null \
+	| awk 'NR == 1 && $$1 + 0 > 0 { print ($$1 + 0 >= 580 ? "cuda13" : "cuda12") }')
 
-.PHONY: run test test-slow lint bench reproduce docs
+.PHONY: run test test-slow lint bench gpu-check reproduce docs
 
 run: .venv/.has-base
 	$(BIN)/jaxdyn analyse crypsis.NoChoice --out results/crypsis.png
@@ -19,6 +24,10 @@ lint: .venv/.has-lint .venv/.has-test .venv/.has-bench
 
 bench: .venv/.has-bench
 	$(BIN)/python -m experiments.benchmarks
+
+gpu-check: .venv/.has-bench
+	$(if $(CUDA),$(MAKE) .venv/.has-$(CUDA))
+	$(BIN)/python -m experiments.gpu_check --paths $(PATHS) --benchmarks $(BENCHMARKS)
 
 reproduce: .venv/.has-base
 	$(BIN)/python -m experiments

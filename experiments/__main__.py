@@ -27,6 +27,7 @@ EXPERIMENTS = {
     "two_habitat": ("Two habitats", "Holt, Barfield, Filin and Forde (2011)"),
     "species_range": ("Species ranges", "Holt, Barfield, Filin and Forde (2011)"),
     "aposematism": ("Aposematism on a lattice", "Lee and Speed (2010)"),
+    "chance": ("Chance", "Three of the models, in finite populations"),
     "fitting": ("Fitting", "Simulated data, whose true values stand in for a paper's"),
 }
 _HERE = Path(__file__).parent

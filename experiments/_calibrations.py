@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 
 import jaxdyn as jd
 from jaxdyn.models import crypsis, search_image, species_range
-from jaxdyn.plot._style import BLUE, GREY, ORANGE
 
 from ._script import Claim
+from ._style import BLUE, GREY, ORANGE
 
 
 def specialist(model: crypsis.NoChoice) -> Float[Array, ""]:

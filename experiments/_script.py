@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import matplotlib
+import pandas as pd
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-
-from jaxdyn.numerics._text import table
 
 COLUMNS = ("claim", "paper", "computed", "rule", "holds")
 
@@ -78,4 +77,4 @@ def run_script(name: str, description: str | None, run: Callable[[Path, bool], S
         print("Quick run: sizes are smaller than the paper's.")
     claims = list(run(options.out, options.quick))
     Findings(claims, _captions).write(options.out)
-    print(table(COLUMNS, map(dataclasses.astuple, claims)))
+    print(pd.DataFrame(map(dataclasses.astuple, claims), columns=list(COLUMNS)).to_string(index=False))

@@ -15,10 +15,10 @@ from matplotlib import pyplot
 
 import jaxdyn as jd
 from jaxdyn.models.aposematism import Aposematism, State
-from jaxdyn.plot._style import BLACK, BLUE, COLOURS, VERMILION, axes
 
 from ._aposematism_runs import Seeded, Setting
 from ._script import Claim, include, run_script, save
+from ._style import BLACK, BLUE, COLOURS, VERMILION, new_axes
 
 QUICK_SIZE, QUICK_GENERATIONS = 10, 400
 SOURCE: dict[str, Any] = {"pred_gen": 5, "mig_gen": 1, "side": 2}
@@ -83,7 +83,7 @@ def _abundance(out: Path, name: str, title: str, totals: Float[np.ndarray, "repl
 
 
 def _learning_curves(out: Path) -> None:
-    ax, kills = axes(None), np.arange(61)
+    ax, kills = new_axes(), np.arange(61)
     for alpha, colour in zip((0.04, 0.17, 0.38, 0.99), COLOURS, strict=False):
         ax.plot(kills, 1 - np.exp(-alpha * kills), color=colour, label=f"α = {alpha}")
     ax.set(xlabel="prey of that morph killed", ylabel="probability of rejection")
@@ -172,7 +172,7 @@ def _selection_and_migration(out: Path, quick: bool) -> list[Claim]:
         season = model.season(counts, predators, for_season)
         return jnp.mean(model.N * season.n_a / (season.n_a + season.n_c), axis=0) - counts
 
-    gain, ax = np.asarray(gains(model, jax.random.key(5))), axes(None)
+    gain, ax = np.asarray(gains(model, jax.random.key(5))), new_axes()
     losses = {n_mig: 8 * n_mig * counts / 400 for n_mig in (2, 5, 10)}
     ax.plot(counts, gain, color=BLACK, label="gain by selection")
     for (n_mig, loss), colour in zip(losses.items(), COLOURS, strict=False):
@@ -242,7 +242,7 @@ def _source_habitats(out: Path, quick: bool) -> list[Claim]:
 
 def _critical_rates(out: Path, quick: bool) -> list[Claim]:
     """Half of the runs fix at a lattice's critical rate. One habitat seldom fixes, so its rate is where 1% do."""
-    claims, ax, report = [], axes(None, (7, 6)), []
+    claims, ax, report = [], new_axes((7, 6)), []
     cases = {name: case for name, case in CRITICAL.items() if not (quick and f"{name}, small" in CRITICAL)}
     for row, (name, (paper, size, generations, parameters)) in enumerate(cases.items()):
         replicates = {1: 200 if quick else 1000, 10: 32, 50: 6}[size]

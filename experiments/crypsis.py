@@ -10,6 +10,7 @@ from matplotlib import pyplot
 import jaxdyn as jd
 from jaxdyn.models import crypsis
 
+from ._crypsis_boundaries import boundaries
 from ._script import Claim, run_script, save
 
 MODELS = {"no choice": crypsis.NoChoice, "predator choice": crypsis.PredatorChoice, "prey choice": crypsis.PreyChoice}
@@ -24,6 +25,8 @@ EXAMPLES = {
 }
 LABELS = {name: name.replace("_", " ").replace("ess", "ESS") for name in crypsis.OUTCOMES}
 NEUTRAL, MIDDLE_ESS, MIDDLE_BRANCHING, SPECIALIST_BRANCHING, SPECIALIST_ESS = range(5)
+
+Curves = dict[tuple[str, str], list[jd.BifurcationCurve]]
 
 
 def _cell(model: jd.EvolutionaryModel) -> dict[str, object]:
@@ -59,14 +62,32 @@ def _maps(out: Path, size: int) -> dict[tuple[str, str], list[xr.DataArray]]:
     return maps
 
 
-def _figure_3(maps: dict[tuple[str, str], list[xr.DataArray]], out: Path) -> None:
+def _figure_3(maps: dict[tuple[str, str], list[xr.DataArray]], curves: Curves, out: Path) -> None:
     figure, axes = pyplot.subplots(6, 3, figsize=(11, 15), layout="constrained")
     shown = max(int(panel.max()) for row in maps.values() for panel in row) + 1
     labels = list(LABELS.values())[:shown]
     for i, (ax, panel) in enumerate(zip(axes.flat, sum(maps.values(), []), strict=True)):
         jd.plot.outcome_map(panel, labels, ax, legend=i == 2 and "all")
         ax.set_title(f"{chr(ord('A') + i)}  {list(MODELS)[i % 3]}", loc="left", fontsize="medium")
-    save(figure, out, "fig3", "Fig. 3. Outcomes over six pairs of parameters, in each of the three models.")
+    for ax, (plane, found) in zip(axes[:, 0], curves.items(), strict=True):
+        jd.plot.bifurcation_curves(found, ax, legend=False, color="black", linewidth=1)
+        ax.set(xlabel=plane[0], ylabel=plane[1])
+    caption = "Fig. 3. Outcomes over six pairs of parameters, in each of the three models. "
+    save(figure, out, "fig3", caption + "The lines in the first column are found by continuation.")
+
+
+def _exact_boundary(curves: Curves) -> Claim:
+    """The intermediate point is an ESS if D > xq/(x - 1), where q is the prey's growth rate without predation."""
+    model, gaps = crypsis.NoChoice(), []
+    for plane, found in curves.items():
+        for curve in found:
+            if curve.kind == "evolutionary_stability" and np.allclose(curve.states.trait, 0.5):
+                values = {name: getattr(model, name) for name in RANGES}
+                a_max, m, x, D = (values | dict(zip(plane, curve.parameters.values(), strict=True))).values()
+                q = model.r * (1 - m / (model.c - m * model.h) / (a_max * 0.5**x) / model.K)
+                gaps.append(np.max(np.abs(D * (x - 1) - x * q)))
+    computed = f"off by {max(gaps):.0e} on {len(gaps)} curves"
+    return Claim("The edge of the intermediate ESS", "D = xq/(x - 1) (derived)", computed, "1e-8", max(gaps) < 1e-8)
 
 
 def _branches(outcomes: Int[np.ndarray, "..."]) -> float:
@@ -138,8 +159,9 @@ def _claims(examples: list[str], maps: dict[tuple[str, str], list[xr.DataArray]]
 def run(out: Path, quick: bool) -> list[Claim]:
     """Draw both figures, with 100×100 cells a panel or 24×24 if `quick`, and check the paper's claims."""
     examples, maps = _figure_2(out), _maps(out, 24 if quick else 100)
-    _figure_3(maps, out)
-    return _claims(examples, maps)
+    curves = {plane: boundaries(plane, [_axis(name, 9) for name in plane]) for plane in PLANES}
+    _figure_3(maps, curves, out)
+    return [*_claims(examples, maps), _exact_boundary(curves)]
 
 
 if __name__ == "__main__":

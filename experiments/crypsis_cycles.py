@@ -1,18 +1,16 @@
 """The crypsis map beyond a_max = 2.94, where residents cycle, beside what their unstable equilibria would give."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from matplotlib import pyplot
 
 import jaxdyn as jd
-from jaxdyn.evolution._attractor import UNSTABLE_RESIDENT, cold_seed, differentiable, find
-from jaxdyn.evolution._growth_rate import fitness
 from jaxdyn.models import crypsis
 
 from ._script import Claim, run_script, save
@@ -30,10 +28,22 @@ class _IgnoringCycles(jd.FitnessModel):
 
     def fitness(self, mutant: Float[Array, ""], resident: Float[Array, ""]) -> Float[Array, ""]:
         model, traits = crypsis.NoChoice(a_max=self.a_max, D=self.D), resident[None]
-        found = find(model, traits, cold_seed(model, traits, cycles=False))
-        found = dataclasses.replace(found, code=jnp.where(found.code == UNSTABLE_RESIDENT, 0, found.code))
-        value = fitness(model, mutant[None], traits, differentiable(model, traits, found))[0]
-        return value * jnp.where(found.code == 0, 1.0, jnp.nan)
+        # A predator holds its prey at this density. Without one the prey is near K.
+        held = model.m / (self.a_max * jnp.array([resident, 1 - resident]) ** model.x * (model.c - model.m * model.h))
+
+        def at_equilibrium(hunted: Bool[Array, "2"]) -> tuple[Array, Array]:
+            prey = jnp.where(hunted, jnp.minimum(held, 2 * model.K), model.K)
+            state = jd.equilibrium(model, jd.Community(traits, prey[None], hunted / self.a_max), throw=False).state
+            (a, b), (c, d) = model.growth(mutant, model.environment(jnp.zeros(()), state))
+            uninvadable = jnp.where(hunted, state.others > 0, state.densities[0] <= held) & (state.densities[0] > 0)
+            return (a + d) / 2 + jnp.sqrt(((a - d) / 2) ** 2 + b * c), jnp.all(uninvadable)
+
+        def with_predators(hunted: Bool[Array, "2"]) -> Array:
+            return jax.lax.stop_gradient(at_equilibrium(hunted)[1])
+
+        choices = jnp.array([[False, False], [True, False], [False, True], [True, True]])
+        value, found = at_equilibrium(choices[jnp.argmax(jax.vmap(with_predators)(choices))])
+        return value * jnp.where(found, 1.0, jnp.nan)
 
 
 def _cell(model: Any) -> dict[str, Array]:

@@ -9,9 +9,9 @@ from matplotlib import pyplot
 
 import jaxdyn as jd
 from jaxdyn.models.dispersal import Dispersal
-from jaxdyn.plot._style import BLACK, BLUE
 
 from ._script import Claim, run_script, save
+from ._style import BLACK, BLUE
 
 OUTCOMES = ("dispersal is lost", "branching", "local ESS")
 PAIR = (0.2, 0.85)
@@ -42,14 +42,23 @@ def _cell(model: Dispersal) -> dict[str, Array]:
     }
 
 
+def _threshold() -> jd.BifurcationCurve:
+    """The curve on which the singular point turns from a branching point into a CSS."""
+    model, span = Dispersal(), (0.005, 0.995)
+    branch = jd.continuation(model, "p", span, jd.singular_point(model, 0.5, cycles=False))
+    return jd.bifurcation_curve(model, {"p": span, "s": span}, branch.bifurcations[0])
+
+
 def _map(out: Path, quick: bool) -> list[Claim]:
     n = 24 if quick else 100
     # The grids are offset, so that no cell lies on the line p = 1 - s.
     found = jd.sweep(_cell, Dispersal(), {"p": (np.arange(n) + 0.5) / n, "s": (np.arange(n) + 0.75) / n})
     p, s = np.meshgrid(found.p, found.s, indexing="ij")
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(11.5, 4), layout="constrained")
-    jd.plot.outcome_map(found.outcome, OUTCOMES, left).set_title("One morph; the lines are p = 1 - s and p = 1 - s²")
-    left.plot(1 - s[0], s[0], 1 - s[0] ** 2, s[0], color=BLACK, lw=0.8)
+    jd.plot.outcome_map(found.outcome, OUTCOMES, left).set_title("One morph; solid by continuation, dotted p = 1 - s")
+    threshold = _threshold()
+    jd.plot.bifurcation_curves(threshold, left, legend=False).plot(1 - s[0], s[0], ":", color=BLACK)
+    gap = float(jnp.max(jnp.abs(threshold.parameters["p"] - 1 + threshold.parameters["s"] ** 2)))
     jd.plot.value_map(found.disperser.assign_attrs(long_name="dispersal of the disperser"), right)
     right.set_title("The stable dimorphism")
     save(figure, out, "map", "The outcome over the share p of solitary sites and the survival s of dispersers.")
@@ -61,6 +70,7 @@ def _map(out: Path, quick: bool) -> list[Claim]:
     between = (1 - s < p) & (p < 1 - s**2)  # below 1 - s there is no singular point
     return [
         everywhere("A singular point branches below a threshold of p", "1 - s² (derived)", branches == between),
+        Claim("That threshold, followed in p and s", "1 - s² (derived)", f"off by {gap:.0e}", "1e-8", gap < 1e-8),
         everywhere("An attracting, uninvadable dimorphism exists", "always", found.final.values == 1),
         everywhere("One of its morphs never disperses", "d = 0", found.sedentary.values == 0),
         everywhere("The other is between 1/2 and Hamilton-May", "1/2 < d < 1/(2 - s)", (d > 0.5) & (d < 1 / (2 - s))),

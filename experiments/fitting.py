@@ -12,15 +12,17 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
 from matplotlib import pyplot
+from rich.progress import track
+from scipy import stats
 
 import jaxdyn as jd
-from jaxdyn.numerics._progress import progress_bar
 
-from . import _calibrations
+from . import _calibrations, _coverage
 from ._script import Claim, run_script, save
 
 TRUTH = {"alpha": 0.55, "beta": 0.028, "gamma": 0.8, "delta": 0.024}
 _INITIAL, _SIGMA = (33.0, 6.0), 0.25
+_REPLICATES = 400
 
 
 class LotkaVolterra(jd.Model):
@@ -68,23 +70,33 @@ def run(out: Path, quick: bool, file: Path | None = None) -> list[Claim]:
         claims.append(Claim(f"{name} is found again", f"{truth:g}", shown, "within 3 errors", near))
     if quick:
         return claims
-    claims += [_coverage(200), _calibrations.mortality_from_trait()]
+    claims += [*_replicated(result), *_coverage.claims(_REPLICATES), _calibrations.mortality_from_trait()]
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     claims += [_calibrations.gradient_from_range(left), _calibrations.switching_cost_from_trajectory(right)]
     save(figure, out, "calibrations", "A gradient from a range profile, and a switching cost from a trajectory.")
     return claims
 
 
-def _coverage(replicates: int) -> Claim:
-    covered = []
-    with progress_bar("Replicates", replicates) as advance:
-        for seed in range(replicates):
-            intervals = jd.fit(LotkaVolterra(), made_up_series(seed), starts=4, progress=False).intervals
-            covered.append([intervals[name][0] < truth < intervals[name][1] for name, truth in TRUTH.items()])
-            advance(1)
-    shares = np.mean(covered, axis=0)
-    shown, holds = ", ".join(f"{share:.1%}" for share in shares), bool(np.all((shares >= 0.9) & (shares <= 0.99)))
-    return Claim(f"95% intervals cover the truth ({replicates} replicates)", "95%", shown, "90% to 99%", holds)
+def _worst_miss(result: jd.Fit) -> float:
+    return max(float(abs(result.estimates[name] - truth) / result.stderr[name]) for name, truth in TRUTH.items())
+
+
+def _replicated(first: jd.Fit) -> list[Claim]:
+    """Whether intervals cover the truth, and whether a miss as wide as the `first` fit's is as rare as it should be."""
+    covered, misses = [], []
+    for seed in track(range(1, _REPLICATES + 1), "Replicates"):
+        result = jd.fit(LotkaVolterra(), made_up_series(seed), starts=4, progress=False)
+        covered.append([result.intervals[name][0] < truth < result.intervals[name][1] for name, truth in TRUTH.items()])
+        misses.append(_worst_miss(result))
+    shares, wider = np.mean(covered, axis=0), int(np.sum(np.array(misses) >= _worst_miss(first)))
+    shown, holds = ", ".join(f"{share:.1%}" for share in shares), bool(np.all((shares >= 0.92) & (shares <= 0.98)))
+    # With 42 values and 6 unknowns, each of the four errors should follow Student's t with 36 degrees of freedom.
+    most = stats.binom.ppf(0.99, _REPLICATES, min(len(TRUTH) * 2 * stats.t.sf(_worst_miss(first), 36), 1))
+    rare = f"A miss of {_worst_miss(first):.1f} errors, the widest above, is chance"
+    return [
+        Claim(f"95% intervals cover the truth ({_REPLICATES} replicates)", "95%", shown, "92% to 98%", holds),
+        Claim(rare, "-", f"in {wider} of {_REPLICATES} replicates", f"at most {most:.0f}", bool(wider <= most)),
+    ]
 
 
 if __name__ == "__main__":

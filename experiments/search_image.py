@@ -11,9 +11,9 @@ from matplotlib import pyplot
 
 import jaxdyn as jd
 from jaxdyn.models.search_image import SearchImage
-from jaxdyn.plot._style import BLACK, BLUE, GREEN
 
 from ._script import Claim, run_script, save
+from ._style import BLACK, BLUE, GREEN
 
 FIG_1 = SearchImage(T11=0.45, T22=0.25, T12=0.45, T21=0.25)
 FIG_2 = {

@@ -1,4 +1,4 @@
-"""Species ranges on a gradient (Holt et al. 2011): Figs A3 and A4, the Gaussian solution, and a map of outcomes."""
+"""Species ranges on a gradient (Holt et al. 2011): Figs A3 and A4, the Gaussian, a plane, and a map of outcomes."""
 
 import warnings
 from pathlib import Path
@@ -12,9 +12,9 @@ from matplotlib import pyplot
 
 import jaxdyn as jd
 from jaxdyn.models.species_range import RangeState, SpeciesRange
-from jaxdyn.plot._style import BLACK, BLUE, ORANGE
 
-from ._script import Claim, run_script, save
+from ._script import Claim, include, run_script, save
+from ._style import BLACK, BLUE, ORANGE
 
 OUTCOMES = ("unlimited range", "limited range", "extinction")
 A3_PREDATOR = {"alpha": 1.0, "delta": 1.0, "mu": 0.1}
@@ -124,6 +124,44 @@ def fig_a4(out: Path, grid: jd.Grid) -> list[Claim]:
     ]
 
 
+def on_a_plane(out: Path, quick: bool) -> list[Claim]:
+    """Fig. A4 from a point on a plane, with the gradient along X, beside a line of the same cells.
+
+    The wall at Y = 0 is a mirror. The cells are coarse, for speed, so only the comparison means much.
+    """
+    breadth, ts = 15 if quick else 30, np.arange(80.0, 1101, 12)
+    line, plane = jd.Grid(-50, 50, 200), jd.Grid((-50, 0), (50, breadth), (200, breadth * 4 // 5))
+
+    def run(grid: jd.Grid, squared_distance: Array) -> jd.Trajectory:
+        model = SpeciesRange(grid)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jd.GridWarning)  # nothing but the walls limits the range along Y
+            before = jd.simulate(model, RangeState(np.log(0.1) - squared_distance / 2, 0 * grid.x), [0, 80])
+            return jd.simulate(model, before.final._replace(log_predator=np.log(0.01) - squared_distance / 2), ts)
+
+    flat, full = run(line, line.x**2), run(plane, plane.x**2 + plane.y**2)
+    fronts = np.array([line.front(flat.ys.prey), plane.front(full.ys.prey)])
+    figure, panels = pyplot.subplots(3, 2, figsize=(9, 5), layout="constrained")
+    for ax, time in zip(panels.flat, (80, 104, 128, 536, 1100), strict=False):
+        jd.plot.field_map(full, ax, field="prey", time=time)
+    panels[-1, -1].plot(ts, fronts[0], color=BLACK, ls=":", label="line")
+    panels[-1, -1].plot(ts, fronts[1], color=BLUE, label="plane")
+    panels[-1, -1].set(xlabel="time T", ylabel="prey front")
+    panels[-1, -1].legend(frameon=False)
+    save(figure, out, "plane", "The run of Fig. A4 on a plane, where prey and predator start from a point.")
+    pyplot.close(jd.plot.field_animation(full, out / "plane.gif", field="prey").get_figure(root=True))
+    include(out / "plane.gif", "The prey's range collapses on a plane.")
+
+    on_line, on_plane = (ts[(front < front.max() / 4).argmax()] for front in fronts)
+    collapse = f"front {fronts[1].max():.1f} to {fronts[1][-1]:.2f}, by T = {on_plane:g} ({on_line:g} on a line)"
+    collapses = bool(fronts[1][-1] < fronts[1].max() / 4)
+    gap = float(np.abs(full.final.prey - flat.final.prey[:, None]).max() / flat.final.prey.max())
+    return [
+        Claim("On a plane: the range collapses", "not studied", collapse, "to below a quarter", collapses),
+        Claim("On a plane: it ends as on a line", "not studied", f"differs by {gap:.1e}", "within 1%", gap < 0.01),
+    ]
+
+
 def outcome(model: SpeciesRange, predator: bool, end: float) -> dict[str, Array]:
     """An index into OUTCOMES, as the run stands at `end`.
 
@@ -180,7 +218,8 @@ def run(out: Path, quick: bool) -> list[Claim]:
     """Draw the figures, and test the paper's claims."""
     per_unit = 5 if quick else 10
     grid, wide = jd.Grid(-60, 60, cells=120 * per_unit), jd.Grid(-100, 100, cells=200 * per_unit)
-    return [*gaussian_solution(out, grid), *fig_a3(out, wide), *fig_a4(out, grid), *outcome_maps(out, quick)]
+    on_a_line = [*gaussian_solution(out, grid), *fig_a3(out, wide), *fig_a4(out, grid)]
+    return [*on_a_line, *on_a_plane(out, quick), *outcome_maps(out, quick)]
 
 
 if __name__ == "__main__":

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from matplotlib import pyplot
+from rich.progress import track
 
 import jaxdyn as jd
 from jaxdyn.models.two_habitat import TwoHabitat, TwoHabitatWithPredator
-from jaxdyn.numerics._progress import progress_bar
-from jaxdyn.plot._style import BLACK, BLUE, GREY, VERMILION
 
 from ._script import Claim, run_script, save
+from ._style import BLACK, BLUE, GREY, VERMILION
 
 BOX = (0, [1.2, 1.2, 7, 7])
 THETAS = (8, 2, 0.5, 0.125)
@@ -114,17 +114,14 @@ def _stable_strategies(model: TwoHabitat) -> list[str]:
 def limits(movement: Float[np.ndarray, " M"]) -> Curves:
     """The curves of Fig. A2, each point from one continuation in H."""
     rows = []
-    with progress_bar("Limits on H", len(THETAS) * len(movement)) as advance:
-        for theta in THETAS:
-            for M in movement:
-                hunted = TwoHabitatWithPredator(M=M, Gamma=GAMMA, theta=theta, mu=MU, rho=RHO)
-                models = (
-                    TwoHabitat(M=M, Gamma=GAMMA, theta=theta, D1=0),
-                    hunted.replace(Mp=0),
-                    hunted.replace(Mp=M / 10),
-                )
-                rows.append([limit_on_h(model) for model in models])
-                advance(1)
+    for theta, M in track([(theta, M) for theta in THETAS for M in movement], "Limits on H"):
+        hunted = TwoHabitatWithPredator(M=M, Gamma=GAMMA, theta=theta, mu=MU, rho=RHO)
+        models = (
+            TwoHabitat(M=M, Gamma=GAMMA, theta=theta, D1=0),
+            hunted.replace(Mp=0),
+            hunted.replace(Mp=M / 10),
+        )
+        rows.append([limit_on_h(model) for model in models])
     alone, still, moving = np.reshape(rows, (len(THETAS), len(movement), 3, 3)).transpose(2, 3, 0, 1)
     curves = {"prey": alone[1], "predator": moving[1], "alone": alone[0], "still": still[0], "moving": moving[0]}
     return curves | {"frequency": moving[2]}
@@ -221,9 +218,40 @@ def past_the_hopf_point(out: Path) -> Claim:
     )
 
 
+def cycles_and_regions(out: Path) -> list[Claim]:
+    """The cycles that leave the generalist at A5, and where it is stable as the predator's movement varies too."""
+    model, spans = TwoHabitatWithPredator(theta=2, M=0.05, Mp=0.005, H=5), {"Mp": (0.001, 0.1), "H": (5, 17)}
+    generalist = jd.continuation(model, "H", spans["H"], [0.2, 0.2, 1.25, 1.25, 0.9, 0.9])
+    hopf, pitchfork = (next(p for p in generalist.bifurcations if p.kind == kind) for kind in ("hopf", "branch"))
+    cycles = jd.continue_cycle(model, "H", (8.5, 17), hopf)  # below that, unstable cycles wind to and fro
+    specialists = jd.continuation(model, "H", spans["H"], pitchfork)
+    limits = [jd.bifurcation_curve(model, spans, point) for point in (hopf, pitchfork)]
+
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
+    jd.plot.bifurcation_diagram([generalist, specialists, cycles], "N1", left)
+    left.set(xlabel="difference between habitats, $H$", ylabel="prey in habitat 1, $N_1$", title="$M_p = 0.005$")
+    right.set(xscale="log", ylim=spans["H"])
+    jd.plot.bifurcation_curves(limits, right).set(xlabel="movement of predators, $M_p$", ylabel="$H$")
+    right.text(0.5, 0.1, "the generalist is stable", transform=right.transAxes, ha="center")
+    save(figure, out, "cycles", "At θ = 2 and M = 0.05: the cycles that leave the generalist, and its limits on H.")
+
+    gap = max(
+        float(np.max(np.abs(H / published_limits(model.M, GAMMA, model.theta, MU, RHO, Mp)[name] - 1)))
+        for name, (Mp, H) in zip(("A5", "A4"), (curve.parameters.values() for curve in limits), strict=True)
+    )
+    stable = np.asarray(cycles.parameter)[np.asarray(cycles.stable)]
+    born = f"{hopf.criticality}; stable cycles from H = {stable.min():.4f} to {stable.max():.4f}"
+    return [
+        Claim("The curves of Hopf points and pitchforks", "A5 and A4", f"off by {gap:.0e}", "1e-8", gap < 1e-8),
+        Claim(
+            "At A5 the generalist", "starts to oscillate", born, "supercritical", hopf.criticality == "supercritical"
+        ),
+    ]
+
+
 def run(out: Path, quick: bool) -> list[Claim]:
     """Draw the figures and test the claims."""
-    return [*figure_a1(out), *figure_a2(out, quick), past_the_hopf_point(out)]
+    return [*figure_a1(out), *figure_a2(out, quick), past_the_hopf_point(out), *cycles_and_regions(out)]
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["JAXDYN_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -36,7 +36,6 @@ def command(capsys, monkeypatch, tmp_path):
     from jaxdyn.cli import _main
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_main, "_use_compilation_cache", lambda: None)
 
     def run(*args):
         with pytest.raises(SystemExit) as stop:

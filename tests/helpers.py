@@ -10,6 +10,12 @@ def central_difference(f, x, h=1e-5):
     return (values[0] - 8 * values[1] + 8 * values[2] - values[3]) / (12 * h)
 
 
+def run_as_on_gpu(f, *args):
+    """`f(*args)` by the program that JAX lowers for CUDA, compiled for the CPU. It must call no CUDA library."""
+    unchecked = [jax.export.DisabledSafetyCheck.platform()]
+    return jax.export.export(jax.jit(f), platforms=["cuda"], disabled_checks=unchecked)(*args).call(*args)
+
+
 def assert_ready_for_gpu(f, *args):
     """`f` lowers for CUDA with no host callback and no general eigensolver."""
     text = jax.jit(f).trace(*args).lower(lowering_platforms=("cuda",)).as_text()

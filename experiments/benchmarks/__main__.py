@@ -2,14 +2,12 @@
 
 import concurrent.futures
 import multiprocessing
-import pkgutil
 import sys
-from pathlib import Path
 
-from ._harness import print_rows, rows_of
+from ._harness import benchmark_names, print_rows, rows_of
 
 if __name__ == "__main__":
-    known = [entry.name for entry in pkgutil.iter_modules([str(Path(__file__).parent)]) if entry.name[0] != "_"]
+    known = benchmark_names()
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"There is no benchmark {unknown.pop()!r}. Known: {', '.join(known)}.")
     rows = []

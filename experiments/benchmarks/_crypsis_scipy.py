@@ -11,6 +11,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, fsolve
 
 R, K, C, H, Z = 1.0, 100.0, 0.05, 0.01, 4.0
+# The traits that `crypsis.outcome` scans.
+_HALF = [1e-12, 1e-8, 1e-5, 1e-3, *((i + 0.5) / 24 for i in range(12)), 0.5 - 1e-5]
+GRID = [*_HALF, *(1 - share for share in reversed(_HALF))]
 
 
 def _logistic(z: float) -> float:

@@ -2,15 +2,18 @@
 
 import dataclasses
 import importlib
+import os
+import pkgutil
 import resource
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Generic, TypeVar
 
 import jax
 
-from jaxdyn.numerics._text import table
+os.environ["JAXDYN_CACHE"] = "off"  # so that compile times are those of a first run
 
 T = TypeVar("T")
 
@@ -54,6 +57,11 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
+def benchmark_names() -> list[str]:
+    """The modules that are benchmarks."""
+    return [entry.name for entry in pkgutil.iter_modules([str(Path(__file__).parent)]) if entry.name[0] != "_"]
+
+
 def rows_of(name: str) -> list[Row]:
     """Run the benchmark in the module of this name."""
     return importlib.import_module(f"{__package__}.{name}").run()
@@ -61,8 +69,12 @@ def rows_of(name: str) -> list[Row]:
 
 def print_rows(rows: Sequence[Row]) -> None:
     """Print a table of results."""
+    print(table_of(rows, jax.devices()[0].device_kind))
+
+
+def table_of(rows: Sequence[Row], device: str) -> str:
+    """Results as a table of text."""
     header = ("task", "baseline", "jaxdyn s", "baseline s", "ratio", "accuracy", "compile s", "peak MB", "device")
-    device = jax.devices()[0].device_kind
     cells = [
         (
             row.task,
@@ -77,4 +89,6 @@ def print_rows(rows: Sequence[Row]) -> None:
         )
         for row in rows
     ]
-    print(table(header, cells))
+    import pandas as pd  # only now, so that it counts towards no peak of memory
+
+    return pd.DataFrame(cells, columns=list(header)).to_string(index=False)

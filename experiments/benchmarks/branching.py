@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import jaxdyn as jd
-from jaxdyn.dynamics._parameters import parameter_values
 from jaxdyn.models.dispersal import Dispersal
 from jaxdyn.models.search_image import SearchImage
 
@@ -46,7 +45,7 @@ def _paths(model: SearchImage, starts: Any) -> Float[Array, "run time 2"]:
 
 def _trajectories(name: str, model: SearchImage) -> Row:
     ours = timed(lambda: _paths(model, _STARTS))
-    peak, values = peak_megabytes(), {key: float(value) for key, value in parameter_values(model).items()}
+    peak, values = peak_megabytes(), {key: float(value) for key, value in vars(model).items()}
 
     def scipy(starts: np.ndarray, tol: float) -> np.ndarray:
         return np.array([search_image_path(values, start, _TIMES, _CORNER, tol) for start in starts])

@@ -1,13 +1,11 @@
 """A 48×48 outcome map over the trade-off x and the mortality m, against a SciPy script on the same trait grid."""
 
 import numpy as np
-from scipy.special import expit
 
 import jaxdyn as jd
-from jaxdyn.evolution._scan import nodes
 from jaxdyn.models import crypsis
 
-from ._crypsis_scipy import Cell
+from ._crypsis_scipy import GRID, Cell
 from ._harness import Row, peak_megabytes, print_rows, timed
 
 SIZE = 48
@@ -19,11 +17,11 @@ def _cell(model: jd.EvolutionaryModel) -> dict[str, object]:
 
 
 def _compare(model: jd.EvolutionaryModel) -> Row:
-    name, grid = type(model).__name__, expit(nodes(24)).tolist()
+    name = type(model).__name__
     ours = timed(lambda: jd.sweep(_cell, model, AXES, progress=False)["outcome"].values)
     peak = peak_megabytes()
     theirs = timed(
-        lambda: [[Cell(name, x=x, m=m).outcome(grid) for m in AXES["m"].tolist()] for x in AXES["x"].tolist()], 0
+        lambda: [[Cell(name, x=x, m=m).outcome(GRID) for m in AXES["m"].tolist()] for x in AXES["x"].tolist()], 0
     )
     same = np.mean(np.array(crypsis.OUTCOMES)[ours.value] == np.array(theirs.value))
     accuracy = f"same class in {same:.2%}"

@@ -10,10 +10,10 @@ import numpy as np
 import optimistix
 from jaxtyping import Array, Float
 
-from jaxdyn.numerics._flow import flow
-from jaxdyn.numerics._linear import solve
-from jaxdyn.numerics._newton import newton
-from jaxdyn.numerics._selective import where_needed
+from jaxdyn._batching.selective import where_needed
+from jaxdyn._integrate.flow import EIGHTH_ORDER, FlowController, flow
+from jaxdyn._solve.linear import solve
+from jaxdyn._solve.newton import newton
 
 from ._harness import Row, peak_megabytes, print_rows, timed
 
@@ -43,34 +43,27 @@ def _root_by_optimistix(k: Array) -> Array:
     return optimistix.root_find(_predation, solver, jnp.array([1.3, 1.2]), k, throw=False).value
 
 
-def _lap(k: Array) -> Array:
-    def field(_: Array, y: Array) -> Array:
-        return 13 * _predation(y, k)
+def _period_map(solver: Any, batch: Callable[..., Any]) -> Callable[..., Array]:
+    """The second derivative in k of the state after one period, for a batch of k."""
 
-    options: dict[str, Any] = {"first_step": 0.01, "max_step": 1.0, "max_steps": 4096}
-    return flow(field, jnp.ones(2), allowed_error=lambda size: 1e-11 * (1 + size), **options).z
+    def after(k: Array) -> Array:
+        controller = FlowController(lambda size: 1e-11 * (1 + size), 0.01, 1.0, 4096)
+        return flow(lambda _, y: 13 * _predation(y, k), jnp.ones(2), solver, controller)[0]
 
-
-def _lap_by_diffrax(k: Array) -> Array:
-    term = diffrax.ODETerm(lambda _, y, k: 13 * _predation(y, k))
-    options: dict[str, Any] = {"stepsize_controller": diffrax.PIDController(1e-11, 1e-11), "throw": False}
-    run = diffrax.diffeqsolve(
-        term, diffrax.Dopri8(), 0, 1, 0.01, jnp.ones(2), k, adjoint=diffrax.ForwardMode(), **options
-    )
-    return jnp.asarray(run.ys)[0]
+    return batch(jax.jacfwd(jax.jacfwd(after)))
 
 
 def run() -> list[Row]:
-    """Four rows."""
+    """A row for each routine."""
     rng = np.random.default_rng(0)
     systems = jnp.asarray(rng.normal(size=(2**16, 4, 4)) + 5 * np.eye(4)), jnp.asarray(rng.normal(size=(2**16, 4)))
     ks = jnp.linspace(2.5, 6, 2**14)
-    laps = [batch(jax.jacfwd(jax.jacfwd(lap))) for batch, lap in ((_in_lanes, _lap), (jax.vmap, _lap_by_diffrax))]
+    maps = _period_map(EIGHTH_ORDER, _in_lanes), _period_map(diffrax.Dopri8(scan_kind="lax"), jax.vmap)
     return [
         _compare("65,536 solves of 4×4", "jnp.linalg.solve", _in_lanes(solve), jax.vmap(jnp.linalg.solve), *systems),
         _compare("16,384 Newton solves", "optimistix", jax.vmap(_root), jax.vmap(_root_by_optimistix), ks),
         _compare("The same, with the batch last", "jax.vmap", _in_lanes(_root), jax.vmap(_root), ks),
-        _compare("Second derivatives of 256 flows", "diffrax", laps[0], laps[1], ks[::64]),
+        _compare("Second derivatives of 256 period maps", "diffrax's own Dopri8", maps[0], maps[1], ks[::64]),
     ]
 
 

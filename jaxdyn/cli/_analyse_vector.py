@@ -1,4 +1,4 @@
-"""`jaxdyn analyse` for a vector trait."""
+"""`jaxdyn analyse` for a vector trait, or for guilds."""
 
 from pathlib import Path
 from typing import Any
@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from .. import evolution
+from .._core.status import SolverError
+from .._core.text import table
 from ..evolution import SingularPoint
-from ..evolution._invader import spread_points
-from ..evolution._model import Evolving, trait_range
-from ..numerics import SolverError
-from ..numerics._text import number, table
+from ..evolution._community import gathered, part
+from ..evolution._guild import guilds_of, trait_range
 from ._output import save_figure
 
 _GUESSES = 48
@@ -30,51 +30,51 @@ _FIELDS = (
     "invader",
     "invader_fitness",
     "cycling",
+    "stderr",
 )
 _COLUMNS = ("trait", "kind", "evolutionarily_stable", "convergence_stable", "invadable", "branching_direction")
 
 
-def analyse_vector(model: Evolving, guess: list[float] | None, figure: Path, cycles: bool) -> tuple[str, dict]:
+def analyse_vector(model: Any, guess: Any, figure: Path, options: dict[str, Any]) -> tuple[str, dict]:
     """The singular point near `guess`, or those that guesses across the bounds lead to, as text and for JSON."""
-    lower, upper = np.asarray(trait_range(model))
     if guess is not None:
-        points = [jax.device_get(evolution.singular_point(model, guess, cycles=cycles))]
+        points = [jax.device_get(evolution.singular_point(model, guess, **options))]
         text, failures = repr(points[0]), {}
-    elif np.all(np.isfinite(upper - lower)):
-        points, failures = _from_many_guesses(model, lower, upper, cycles)
+    elif all(np.all(np.isfinite(trait_range(guild))) for guild in guilds_of(model).values()):
+        points, failures = _from_many_guesses(model, options)
         text = _summary(points, failures)
     else:
         raise ValueError(f"The trait of {type(model).__name__} is unbounded, so give --guess.")
-    centre = np.asarray(points[0].community.traits[0])
-    reach = 2 * np.maximum(np.abs(centre), 1.0)
-    bounds = np.where(np.isfinite(lower), lower, centre - reach), np.where(np.isfinite(upper), upper, centre + reach)
-    ax = _draw(model, points, bounds, cycles and any(point.cycling for point in points))
+    ax = _draw(model, points, options | {"cycles": options["cycles"] and any(point.cycling for point in points)})
     ax.set_title(type(model).__name__)
     save_figure(ax.figure, figure)
     rows = [{field: getattr(point, field) for field in _FIELDS} for point in points]
     return text, {"singular_points": rows, "failed_guesses": failures}
 
 
-def _from_many_guesses(
-    model: Evolving, lower: np.ndarray, upper: np.ndarray, cycles: bool
-) -> tuple[list[SingularPoint], dict[str, int]]:
-    guesses = lower + (upper - lower) * (0.02 + 0.96 * spread_points(_GUESSES, len(lower)))
-    results = [jax.device_get(evolution.singular_point(model, each, cycles=cycles, throw=False)) for each in guesses]
-    points: list[SingularPoint] = []
-    for point in results:
-        if point.status.ok and all(np.max(np.abs(point.trait - old.trait) / (upper - lower)) > 1e-5 for old in points):
-            points.append(point)
-    names = [point.status.name for point in results if not point.status.ok]
+def _from_many_guesses(model: Any, options: dict[str, Any]) -> tuple[list[SingularPoint], dict[str, int]]:
+    found = jax.device_get(
+        evolution.singular_points(model, starts=_GUESSES, max_points=_GUESSES, throw=False, **options)
+    )
+    assert found.search is not None
+    ends = found.search.ends
+    names, points = [name for name in ends.name.tolist() if name != "ok"], jax.device_get(list(found))
     if not points:
-        commonest = next(point.status for point in results if point.status == max(names, key=names.count))
+        commonest = ends[ends.name.tolist().index(max(names, key=names.count))]
         raise SolverError(f"None of {_GUESSES} guesses led to a singular point. {commonest}", commonest)
-    points.sort(key=lambda point: (point.kind == "degenerate", bool(np.any(point.held)), *point.trait))
+    points.sort(
+        key=lambda p: (
+            p.kind == "degenerate",
+            any(map(np.any, jax.tree.leaves(p.held))),
+            *np.hstack(jax.tree.leaves(p.trait)),
+        )
+    )
     return points, {name: names.count(name) for name in sorted(set(names))}
 
 
 def _summary(points: list[SingularPoint], failures: dict[str, int]) -> str:
     shown = points[: sum(point.kind != "degenerate" for point in points) + _MOST_DEGENERATE]
-    lines = [table(_COLUMNS, [[getattr(point, column) for column in _COLUMNS] for point in shown])]
+    lines = [table(_COLUMNS, [[point._described(getattr(point, column)) for column in _COLUMNS] for point in shown])]
     if len(shown) < len(points):
         lines.append(f"And {len(points) - len(shown)} more degenerate points, as where singular points form a line.")
     failed = ", ".join(f"{count} {name}" for name, count in failures.items())
@@ -84,19 +84,33 @@ def _summary(points: list[SingularPoint], failures: dict[str, int]) -> str:
     return "\n".join(lines)
 
 
-def _draw(model: Evolving, points: list[SingularPoint], bounds: tuple[np.ndarray, np.ndarray], cycles: bool) -> Any:
+def _draw(model: Any, points: list[SingularPoint], options: dict[str, Any]) -> Any:
     """The portrait of two traits or, for any other number, the fitness of mutants along each axis."""
     from .. import plot
     from ..plot._style import BLACK, COLOURS, axes
 
-    if len(bounds[0]) == 2:
-        return plot.trait_portrait(model, points=points, bounds=bounds, cycles=cycles)
-    own, ax = np.asarray(points[0].community.traits), axes(None)
-    among = evolution.invasion_fitness
-    for axis, values in enumerate(np.linspace(*bounds, 201).T):
-        mutants = np.where(np.arange(own.shape[1]) == axis, values[:, None], own[0])
-        ax.plot(values, among(model, mutants, own, cycles=cycles), color=COLOURS[axis % 8], label=f"trait[{axis}]")
+    community, ranges = points[0].community, {}
+    for name, guild in guilds_of(model).items():
+        (lower, upper), centre = np.asarray(trait_range(guild)), np.asarray(part(community, name).traits[0])
+        reach = 2 * np.maximum(np.abs(centre), 1.0)
+        ranges[name] = (
+            np.where(np.isfinite(lower), lower, centre - reach),
+            np.where(np.isfinite(upper), upper, centre + reach),
+        )
+    lower, upper = (np.hstack(ends) for ends in zip(*ranges.values(), strict=True))
+    if len(lower) == 2 and np.all(lower < upper) and points[0].stderr is None:
+        return plot.trait_portrait(model, points=points, bounds=(lower, upper), cycles=options["cycles"])
+    ax = axes(None)
+    for name, ends in ranges.items():
+        own = np.asarray(part(community, name).traits[0])
+        for axis, values in enumerate(np.linspace(ends[0], ends[1], 201).reshape(201, -1).T):
+            mutants = np.where(np.arange(own.size) == axis, values[:, None], own).reshape(-1, *own.shape)
+            rates = np.asarray(
+                evolution.invasion_fitness(model, gathered({name: mutants}), community.traits, **options)
+            )
+            label = (name or "trait") + f"[{axis}]" * own.ndim
+            ax.plot(values, rates, color=COLOURS[len(ax.lines) % 8], label=label)
     ax.axhline(0, color=BLACK, lw=0.8)
-    ax.set(xlabel=f"one trait of a mutant of {number(own[0], 3)}", ylabel="invasion fitness")
+    ax.set(xlabel="one trait of a mutant of the first singular point", ylabel="invasion fitness")
     ax.legend(frameon=False)
     return ax

@@ -17,6 +17,10 @@ Settings = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table; --json FILE writes it.")]
 FigurePath = Annotated[Path | None, typer.Option("--out", help="Where to save the figure (.png, .pdf or .svg).")]
+Seed = Annotated[int, typer.Option(help="The seed of the random numbers.")]
+Duration = Annotated[
+    float | None, typer.Option(help="The length of the runs that give fitness, for random or chaotic residents.")
+]
 
 
 def _print_version(asked: bool) -> None:

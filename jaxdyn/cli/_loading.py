@@ -6,19 +6,22 @@ import importlib.util
 import inspect
 import json
 import pkgutil
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .. import models
-from ..dynamics._parameters import Parametrised, check_names
-from ..numerics._text import suggest
+from .._core.text import suggest
+
+if TYPE_CHECKING:
+    from ..dynamics._parameters import Parametrised
 
 USER_FILES: set[str] = set()  # so that an error can be traced to the user's own line
 
 
-def built_in_models() -> dict[str, type[Parametrised]]:
+def built_in_models() -> dict[str, type["Parametrised"]]:
     """The models of the papers, by the names that the command line takes."""
     found = {}
     for entry in pkgutil.iter_modules(models.__path__):
@@ -30,6 +33,8 @@ def built_in_models() -> dict[str, type[Parametrised]]:
 
 def load_model(name: str, settings: Sequence[str] | None = None) -> Any:
     """The model `module.Class` or `file.py:Class`, with each NAME=VALUE of `settings` applied."""
+    from ..dynamics._parameters import Parametrised, check_names
+
     found = _from_file(name) if ":" in name or name.endswith(".py") else _built_in(name)
     values = dict(_setting(text) for text in settings or ())
     if isinstance(found, Parametrised):
@@ -63,6 +68,23 @@ def parse_value(text: str) -> Any:
     return word
 
 
+def parse_by_guild(text: str) -> Any:
+    """`plant=0.5,grazer=0.3,0.1` as a dict by guild. Text with no names is read by `parse_value`."""
+    first, *parts = re.split(r"(?:^|[,; ]+)(\w+) *=", text.strip())
+    return (
+        parse_value(text) if first or not parts else dict(zip(parts[::2], map(parse_value, parts[1::2]), strict=True))
+    )
+
+
+def long_run(model: Any, seed: int | None, duration: float | None) -> dict[str, Any]:
+    """The options `key` and `duration` of the evolutionary verbs."""
+    import jax
+
+    from ..evolution._guild import is_random
+
+    return {"key": jax.random.key(seed or 0) if is_random(model) else None, "duration": duration}
+
+
 def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not (equals and name.strip() and value.strip()):
@@ -70,7 +92,7 @@ def _setting(text: str) -> tuple[str, Any]:
     return name.strip(), parse_value(value)
 
 
-def _built_in(name: str) -> type[Parametrised]:
+def _built_in(name: str) -> type["Parametrised"]:
     known = built_in_models()
     if name not in known:
         raise ValueError(f"There is no model {name!r}. {suggest(name, known)} Name your own as file.py:Class.")
@@ -78,6 +100,8 @@ def _built_in(name: str) -> type[Parametrised]:
 
 
 def _from_file(name: str) -> Any:
+    from ..dynamics._parameters import Parametrised
+
     file, wanted = (name, "") if name.endswith(".py") else name.rsplit(":", 1)
     path = Path(file).expanduser().resolve()
     spec = importlib.util.spec_from_file_location(f"_jaxdyn_user_{path.stem}", path)
@@ -102,7 +126,9 @@ def _from_file(name: str) -> Any:
     return found
 
 
-def _models_in(module: Any) -> dict[str, type[Parametrised]]:
+def _models_in(module: Any) -> dict[str, type["Parametrised"]]:
+    from ..dynamics._parameters import Parametrised
+
     return {
         name: value
         for name, value in vars(module).items()

@@ -6,10 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
-from ..dynamics._parameters import parameter_values
+from .._core.files import replacing
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -45,7 +42,8 @@ def save_figure(figure: Any, path: Path) -> None:
     """Save and close a figure."""
     from matplotlib import pyplot
 
-    figure.savefig(path, dpi=150)
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=150)
     pyplot.close(figure)
 
 
@@ -60,10 +58,13 @@ def present(
     name: str, model: Any, text: str, found: dict[str, Any], figure: Path, *, as_json: bool, destination: Path | None
 ) -> None:
     """Print a result as `text` or as JSON, or write its JSON to `destination`, and say what was saved."""
+    from ..dynamics._parameters import parameter_values
+
     document = {"model": name, "parameters": parameter_values(model), **found, "figure": str(figure)}
     encoded = json.dumps(_plain(document), indent=2, allow_nan=False)
     if destination is not None:
-        destination.write_text(encoded + "\n", encoding="utf-8")
+        with replacing(destination) as partial:
+            partial.write_text(encoded + "\n", encoding="utf-8")
     print(encoded if as_json and destination is None else f"{model!r}\n\n{text}\n")
     saved = f"Saved {figure}" + (f" and {destination}" if destination else "")
     print(saved, file=sys.stderr if as_json else sys.stdout)
@@ -71,7 +72,7 @@ def present(
 
 def _plain(value: Any) -> Any:
     """Arrays as lists, and NaN and infinity as null, which is all that JSON has for them."""
-    if isinstance(value, jax.Array | np.ndarray | np.generic):
+    if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}

@@ -6,19 +6,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 import numpy as np
 from typer import Option
 
-from .. import lattice
-from ..dynamics import Model, simulate
-from ..evolution import EvolutionaryModel
-from ..evolution._model import initial_community, trait_range, trait_rows
-from ..lattice._run import named_series
-from ..numerics._progress import progress_bar
-from ..numerics._text import number, suggest, table
+import jaxdyn as jd
+
+from .._core.files import replacing
+from .._core.progress import progress_bar
+from .._core.text import suggest, table
 from ._app import FigurePath, ModelName, Settings, app
-from ._loading import load_model, parse_value
+from ._loading import load_model, parse_by_guild, parse_value
 from ._output import figure_path, save_figure, writable
 
 _FRAMES = 50
@@ -40,7 +37,9 @@ def simulate_command(
         int | None, Option(min=1, help="How long to run a lattice or a map. [default: 500 on a lattice, else 100]")
     ] = None,
     time: Annotated[float | None, Option(help="How long to run in continuous time. [default: 100]")] = None,
-    points: Annotated[int | None, Option(min=2, max=10**7, help="Times to record. [default: 1001]")] = None,
+    points: Annotated[
+        int | None, Option(min=2, max=10**7, help="Times to record. [default: 1001; 51 on a plane]")
+    ] = None,
     traits: Annotated[
         str | None, Option(help="The morphs of an evolutionary model, as in 0.2,0.8. [default: one, mid-range]")
     ] = None,
@@ -51,25 +50,27 @@ def simulate_command(
     out: FigurePath = None,
     csv_path: Annotated[Path | None, Option("--csv", help="Also save the numbers as CSV.")] = None,
     snapshots: Annotated[Path | None, Option(help="Also save a figure of the lattice at six times.")] = None,
-    animation: Annotated[Path | None, Option(help="Also save a film of the lattice (.gif, .html or .mp4).")] = None,
+    animation: Annotated[
+        Path | None, Option(help="Also save a film of a lattice or a plane (.gif, .html or .mp4).")
+    ] = None,
 ) -> None:
     """Run a lattice, ODE or discrete-time model, and plot it through time."""
     model = load_model(name, settings)
     files = [path.resolve() for path in (out, csv_path, snapshots, animation) if path is not None]
     if len(set(files)) < len(files):
         raise ValueError("--out, --csv, --snapshots and --animation must name different files.")
-    if isinstance(model, lattice.Model):
+    if isinstance(model, jd.lattice.Model):
         _refuse("a lattice model", time=time, points=points, traits=traits)
         counts = _lattice_start(start, size, clump)
         _run_lattice(model, counts, generations or 500, replicates or 1, seed or 0, out, csv_path, snapshots, animation)
-    elif isinstance(model, Model):
+    elif isinstance(model, jd.Model):
         kind = "a model without a lattice"
-        _refuse(
-            kind, size=size, clump=clump, replicates=replicates, seed=seed, snapshots=snapshots, animation=animation
-        )
-        _run_dynamics(
-            model, _first_state(model, start, traits), _times(model, generations, time, points), out, csv_path
-        )
+        _refuse(kind, size=size, clump=clump, replicates=replicates, seed=seed, snapshots=snapshots)
+        state = _first_state(model, start, traits)
+        if not (on_plane := _is_on_plane(model, state)):
+            _refuse(f"{kind} or a plane", animation=animation)
+        ts = _times(model, generations, time, points or (_FRAMES + 1 if on_plane and not model.discrete else None))
+        _run_dynamics(model, state, ts, on_plane, out, csv_path, animation)
     else:
         raise ValueError(f"{type(model).__name__} has no dynamics to simulate; try `jaxdyn analyse`.")
 
@@ -107,11 +108,11 @@ def _lattice_start(start: str | None, size: int | None, clump: int | None) -> An
     size = size or 50
     if size**2 > _MOST_NUMBERS:
         raise ValueError(f"--size must be at most {int(_MOST_NUMBERS**0.5)}.")
-    return lattice.clump(size, clump or size, value)
+    return jd.lattice.clump(size, clump or size, value)
 
 
 def _run_lattice(
-    model: lattice.Model,
+    model: "jd.lattice.Model",
     start: Any,
     generations: int,
     replicates: int,
@@ -121,6 +122,10 @@ def _run_lattice(
     snapshots: Path | None,
     animation: Path | None,
 ) -> None:
+    import jax
+
+    from ..lattice._run import named_series
+
     if replicates * max(generations, *(np.size(leaf) for leaf in jax.tree.leaves(start))) > _MOST_NUMBERS:
         raise ValueError("--replicates times the habitats or the generations must be at most 1e8; use `jaxdyn sweep`.")
     out, snapshots = figure_path(out, model, "abundance"), snapshots and figure_path(snapshots, model, "snapshots")
@@ -135,11 +140,13 @@ def _run_lattice(
     with progress_bar("Replicates", replicates, show=replicates > 1) as tick:
         for replicate in range(replicates):  # one at a time, so that each is checked and compiled as a plain call
             key, pictured = jax.random.fold_in(jax.random.key(seed), replicate), None if runs else every
-            runs.append(lattice.run(model, start, generations, key, snapshot_every=pictured, progress=replicates == 1))
+            runs.append(
+                jd.lattice.run(model, start, generations, key, snapshot_every=pictured, progress=replicates == 1)
+            )
             tick(1)
     records = [(run.observed, run.generations, run.status) for run in runs]
     observed, numbers, status = jax.tree.map(lambda *leaves: np.stack(leaves), *records)
-    batch = lattice.Run(observed, numbers, None, None, runs[0].final, status)
+    batch = jd.lattice.Run(observed, numbers, None, None, runs[0].final, status)
     columns = {name or "observed": values for name, values in named_series(observed, 2).items()}
     if replicates == 1:
         print(runs[0])
@@ -154,23 +161,27 @@ def _run_lattice(
     if snapshots:
         _save(plot.snapshots(runs[0]), snapshots)
     if animation:
-        from matplotlib import pyplot
-
-        pyplot.close(plot.lattice_animation(runs[0], animation).get_figure(root=True))
-        print(f"Saved {animation}")
+        _close_film(plot.lattice_animation(runs[0], animation), animation)
 
 
-def _first_state(model: Model, start: str | None, traits: str | None) -> Any:
+def _first_state(model: "jd.Model", start: str | None, traits: str | None) -> Any:
+    import jax
+
+    from ..evolution._community import described, gathered
+    from ..evolution._guild import guilds_of, trait_range
+    from ..evolution._model import Ecological, initial_community, rows_by_guild
+
     value = None if start is None else _read_start(start)
     if isinstance(value, np.ndarray) and start is not None and start.lower().endswith(".csv"):
         value = value.squeeze()
-    if isinstance(model, EvolutionaryModel) and (value is None or isinstance(value, int | float | list | np.ndarray)):
-        chosen = np.mean(trait_range(model), axis=0) if traits is None else parse_value(traits)
-        community = initial_community(model, trait_rows(model, chosen, "--traits"))
+    if isinstance(model, Ecological) and (value is None or isinstance(value, int | float | list | np.ndarray)):
+        middle = gathered({name: np.mean(trait_range(guild), axis=0) for name, guild in guilds_of(model).items()})
+        chosen = middle if traits is None else parse_by_guild(traits)
+        community = initial_community(model, rows_by_guild(model, chosen, "--traits"))
         names = model._names(community)
         if value is not None and np.size(value) != len(names):
             raise ValueError(f"--start must have {len(names)} entries ({', '.join(names)}), not {np.size(value)}.")
-        print(f"Traits: {number(community.traits)}")
+        print(f"Traits: {described(community.traits)}")
         return community if value is None else model._unpack(jax.numpy.ravel(np.asarray(value, float)), community)
     _refuse("a model without traits, or a --start that holds them", traits=traits)
     if value is None and model.state_names is None:
@@ -178,7 +189,7 @@ def _first_state(model: Model, start: str | None, traits: str | None) -> Any:
     return np.ones(len(model.state_names or ())) if value is None else value
 
 
-def _times(model: Model, generations: int | None, time: float | None, points: int | None) -> Any:
+def _times(model: "jd.Model", generations: int | None, time: float | None, points: int | None) -> Any:
     if model.discrete:
         _refuse("a model in discrete time; use --generations", time=time, points=points)
         if (generations or 0) > _MOST_NUMBERS:
@@ -190,15 +201,34 @@ def _times(model: Model, generations: int | None, time: float | None, points: in
     return np.linspace(0, time or 100, points or 1001)
 
 
-def _run_dynamics(model: Model, state: Any, ts: Any, out: Path | None, csv_path: Path | None) -> None:
-    out, csv_path = figure_path(out, model, "trajectory"), csv_path and writable(csv_path)
-    from .. import plot
+def _is_on_plane(model: "jd.Model", state: Any) -> bool:
+    import jax
 
-    result = simulate(model, state, ts)
+    from ..dynamics._model import System
+
+    system = System.of(model, state)
+    if all(leaf.ndim < 2 for leaf in jax.tree.leaves(system.like)):
+        return False
+    return any(len(grid.shape) == 2 for grid in system.grids())
+
+
+def _run_dynamics(
+    model: "jd.Model", state: Any, ts: Any, on_plane: bool, out: Path | None, csv_path: Path | None, film: Path | None
+) -> None:
+    out, csv_path = figure_path(out, model, "map" if on_plane else "trajectory"), csv_path and writable(csv_path)
+    from .. import plot
+    from ..plot._lattice import film_writer
+
+    if film:
+        film_writer(film)
+        film = writable(film)
+    result = jd.simulate(model, state, ts)
     print(result)
     if csv_path:
         _save_table(csv_path, ("time", *result.names), [ts, *np.asarray(result._columns()).T])
-    _save(plot.trajectory(result), out)
+    _save((plot.field_map if on_plane else plot.trajectory)(result), out)
+    if film:
+        _close_film(plot.field_animation(result, film), film)
 
 
 def _save(ax: Any, path: Path) -> None:
@@ -206,8 +236,15 @@ def _save(ax: Any, path: Path) -> None:
     print(f"Saved {path}")
 
 
+def _close_film(ax: Any, path: Path) -> None:
+    from matplotlib import pyplot
+
+    pyplot.close(ax.get_figure(root=True))
+    print(f"Saved {path}")
+
+
 def _save_table(path: Path, header: Sequence[str], columns: Sequence[Any]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(header)
         writer.writerows(zip(*(np.ravel(column).tolist() for column in columns), strict=True))

@@ -7,13 +7,11 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from ..sweeps import sweep as run_sweep
-from ..sweeps._store import count_statuses
+import jaxdyn as jd
+
 from ._app import FigurePath, ModelName, Settings, app
-from ._loading import load_model, parse_value
+from ._loading import load_model, parse_by_guild
 from ._output import figure_path, save_figure, writable
-from ._sweep_functions import function_for
-from ._sweep_output import draw, summary, write_csv
 
 _MOST_VALUES = 10**8
 _FORMS = "NAME=FROM:TO:COUNT, NAME=FROM:TO:COUNT:log or NAME=A,B,C"
@@ -41,9 +39,14 @@ def sweep(
     check_code: Annotated[bool, typer.Option(help="Refuse a store that other equations made.")] = True,
 ) -> None:
     """Map a model's evolutionary outcome, or its equilibrium, over parameter values."""
+    from ..data._table import read_numbers
+    from ..sweeps._store import count_statuses
+    from ._sweep_functions import function_for
+    from ._sweep_output import draw, summary, write_csv
+
     if bool(vary) == (table is not None):
         raise ValueError("Say what to vary, as in --vary m=0.02:0.2:100, or give --table; not both.")
-    axes = _axes(vary or []) if table is None else _read_table(table)
+    axes = _axes(vary or []) if table is None else read_numbers(table)
     for setting in settings or ():
         if (fixed := setting.partition("=")[0].strip()) in axes:
             raise ValueError(f"{fixed} is both set and varied.")
@@ -53,11 +56,11 @@ def sweep(
     if csv is not None and table is not None and csv.resolve() == table.resolve():
         raise ValueError("--csv would overwrite the table of parameter sets; give another name.")
     model = load_model(name, settings)
-    fn = function_for(model, name, function, None if start is None else parse_value(start))
+    fn = function_for(model, name, function, None if start is None else parse_by_guild(start))
     out, csv = figure_path(out, model, "sweep"), None if csv is None else writable(csv)
 
     with _client(scheduler) as client:
-        result = run_sweep(
+        result = jd.sweep(
             fn, model, axes, replicates, seed, store, client, batch_size=batch_size, check_code=check_code
         )
     print(summary(result))
@@ -99,15 +102,6 @@ def _values(values: str, text: str) -> np.ndarray:
     if spacing and min(first, last) <= 0:
         raise ValueError(f"The ends of a log-spaced axis must be positive, not as in --vary {text}.")
     return (np.geomspace if spacing else np.linspace)(first, last, count)
-
-
-def _read_table(path: Path) -> Any:
-    import pandas as pd
-
-    try:
-        return pd.read_csv(path, skipinitialspace=True, float_precision="round_trip")
-    except ValueError as error:
-        raise ValueError(f"{path} is not a CSV table with a column per parameter: {error}") from error
 
 
 def _client(scheduler: str | None) -> Any:

@@ -10,10 +10,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from .._core.labels import Label
+from .._core.text import suggest
 from ..dynamics import Model, equilibrium
-from ..evolution import EvolutionaryModel, FitnessModel, singular_point, singular_points
-from ..numerics._labels import Label
-from ..numerics._text import suggest
+from ..evolution import CoevolutionModel, EvolutionaryModel, FitnessModel, singular_point, singular_points
 
 _ATTRACTING = ("css", "branching", "boundary")
 _COMBINATIONS = [kinds for n in (1, 2, 3) for kinds in itertools.combinations(_ATTRACTING, n)]
@@ -32,13 +32,15 @@ def function_for(model: Any, name: str, function: str | None, start: Any) -> Cal
             known = [key for key, value in vars(modules[0]).items() if inspect.isfunction(value) and key[0] != "_"]
             raise ValueError(f"The file of {name} has no function {function!r}. {suggest(function, known)}")
         return found
-    evolves = isinstance(model, EvolutionaryModel | FitnessModel)
+    evolves = isinstance(model, EvolutionaryModel | CoevolutionModel | FitnessModel)
     if start is not None and (evolves or isinstance(model, Model)):
         return functools.partial(_one_point if evolves else _equilibrium, start)
     for module in modules:
         if callable(getattr(module, "outcome", None)) and hasattr(module, "OUTCOMES"):
             return functools.partial(_own_outcome, module.outcome, tuple(map(str, module.OUTCOMES)))
-    if evolves and (model.trait_bounds is None or jnp.ndim(jnp.asarray(model.trait_bounds[0])) == 0):
+    if isinstance(model, EvolutionaryModel | FitnessModel) and (
+        model.trait_bounds is None or jnp.ndim(jnp.asarray(model.trait_bounds[0])) == 0
+    ):
         return _all_points
     guess = "a guess at the traits" if evolves else "a guess at the equilibrium" if isinstance(model, Model) else None
     cure = f"--start with {guess}, or " if guess else ""

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..numerics._text import number, table
+from .._core.files import replacing
+from .._core.text import number, table
 from ..sweeps._chunks import pieces
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def write_csv(result: "xr.Dataset", path: Path) -> None:
     names = [*(name for name, axis in result.coords.items() if set(axis.dims) & set(dims)), *result]
     names.sort(key=lambda name: (name in result.data_vars, dims.index(name) if name in dims else len(dims)))
     rows = 2**24 * result["status"].size // result.nbytes
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         for i, piece in enumerate(pieces(result, dims, min(rows, 2**16))):
             meaning = pd.Series(piece["status"].values.ravel()).map(meanings)
             columns = {}

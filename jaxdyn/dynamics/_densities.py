@@ -1,13 +1,15 @@
-"""Telling which entries of a state behave as densities, so that they can be followed however small they get."""
+"""Telling which entries of a state behave as densities: they cannot turn negative, and matter however small."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..numerics._steppers import Field
-from ..numerics._tracing import tolerance
+from .._core.tracing import tolerance
+from .._integrate.explicit import Field
+from .._solve.linear import generic_direction
 
-_MOST_GROUPS = 61
+_MOST_GROUPS, _FACES = 61, 256
 _LARGE, _GROUPS_IF_LARGE = 500, 7
 
 
@@ -19,7 +21,7 @@ def find_densities(field: Field, t: Float[Array, ""], y0: Float[Array, " n"]) ->
     """
     index = jnp.arange(len(y0))
     groups = min(len(y0), _MOST_GROUPS) if len(y0) < _LARGE else _GROUPS_IF_LARGE
-    typical = jnp.where(y0 == 0, 0.1, y0) * (0.9 + 0.1 * jnp.cos(1.0 + 2.4 * index))
+    typical = jnp.where(y0 == 0, 0.1, y0) * (0.9 + 0.1 * generic_direction(len(y0)))
     small, minute = tolerance(1e-9), jnp.finfo(y0.dtype).tiny ** 0.2
 
     def rate(group: Array, factor: Array) -> Array:
@@ -30,3 +32,11 @@ def find_densities(field: Field, t: Float[Array, ""], y0: Float[Array, " n"]) ->
     at_zero, at_minute, at_small = rates[:, index % groups, index]
     proportional = (at_zero == 0) & (jnp.abs(at_minute * (small / minute) - at_small) <= 0.01 * jnp.abs(at_small))
     return proportional | jnp.all((y0 >= 0) & (proportional | (at_zero > 0)))
+
+
+def stays_non_negative(field: Field, size: Float[Array, " n"], discrete: bool) -> Bool[Array, ""]:
+    """Whether no entry is sent below zero from any of many states, from far below `size` to far above it."""
+    random, shape = np.random.default_rng(0), (_FACES, len(size))
+    states = size * 10 ** random.uniform(-4, 4, shape) * (random.random(shape) < random.random((_FACES, 1)))
+    values = jax.lax.map(lambda y: field(jnp.zeros(()), y), states)
+    return ~jnp.any((values < 0) & (discrete | (states == 0)))

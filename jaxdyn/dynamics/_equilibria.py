@@ -1,6 +1,5 @@
 """All the equilibria in a box, from many starts."""
 
-import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -11,19 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..numerics._arclength import NOT_ISOLATED
-from ..numerics._curve_derivatives import tether, undefined_unless
-from ..numerics._linear import is_singular
-from ..numerics._newton import patient_newton, rounding_errors
-from ..numerics._options import whole_number
-from ..numerics._quick_jit import quick_jit
-from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, NON_FINITE, OK, Status, define, first_failure, report
-from ..numerics._text import table
-from ..numerics._tracing import frozen, is_concrete, tolerance
-from ._branch import is_countable, length_of, row_of, trimmed
-from ._equilibrium import Equilibrium, autonomous_system, describe
+from .._core.compiling import compiled
+from .._core.options import whole_number
+from .._core.padding import is_countable, length_of, row_of, trimmed
+from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, NON_FINITE, OK, Status, define, first_failure, report
+from .._core.text import table
+from .._core.tracing import frozen, is_concrete, tolerance
+from .._solve.arclength import NOT_ISOLATED
+from .._solve.curve_derivatives import tether, undefined_unless
+from .._solve.linear import is_singular
+from .._solve.newton import patient_newton, rounding_errors
+from ._equilibrium import Equilibrium, autonomous_system, describe, held_drift, is_equilibrium
 from ._model import Model, System, drift
 from ._parameters import admissible
+from ._totals import conserved_totals
 
 TOO_MANY_EQUILIBRIA = define(
     27, "too_many_equilibria", "The box holds more equilibria than were kept; raise max_equilibria or shrink the box."
@@ -85,37 +85,68 @@ class Equilibria(eqx.Module):
             return "No equilibria." + remark
         names = self._rows._names[:8]
         rows = [
-            (*np.asarray(row._vector)[: len(names)], row.stable if row.status.ok else "unknown", row.eigenvalues[0])
+            (*np.asarray(row._vector)[: len(names)], row.stable if row.status.ok else "unknown", row.leading_eigenvalue)
             for row in self
         ]
         return table((*names, "stable", "leading eigenvalue"), rows) + remark
 
 
 def equilibria(
-    model: Model, lower: Any, upper: Any, *, starts: int = 1024, max_equilibria: int = 64, throw: bool = True
+    model: Model,
+    lower: Any,
+    upper: Any,
+    *,
+    totals: Any = None,
+    starts: int = 1024,
+    max_equilibria: int = 64,
+    throw: bool = True,
 ) -> Equilibria:
     """The distinct equilibria with every entry between `lower` and `upper`, stable or not.
 
-    The bounds are states, and one of them may be a single number for all entries. Newton's method runs from `starts`
-    points: spread through the box, crowded towards `lower`, and with entries of 0, for absent species. No
-    such search can prove that it found them all; it warns if an equilibrium was reached from only one start. The
-    state may have at most 200 entries. Derivatives are implicit, as for `jd.equilibrium`.
+    Newton's method runs from many points: spread through the box, crowded towards `lower`, and with entries of 0, for
+    absent species. No such search can prove that it found them all; it warns if an equilibrium was reached from only
+    one start. Derivatives are implicit, as for `jd.equilibrium`.
+
+    Args:
+        model: A `jd.Model` or a `jd.EvolutionaryModel` that is not forced, with a state of at most 200 entries.
+        lower: A state, or one number for all its entries.
+        upper: Likewise. Both may be numbers only if `state_names` or `totals` gives the size of the state.
+        totals: Where the equations conserve weighted sums of the state, any state with the sums that are wanted.
+        starts: How many points the search starts from.
+        max_equilibria: The most that are kept.
+        throw: Whether a failure outside `jit` and `vmap` raises.
+
+    Returns:
+        The `Equilibria`, which may be none.
+
+    Raises:
+        ValueError: If the model is forced, the bounds are not finite and in order, or `totals` is not a state.
+        SolverError: If the equilibria are not isolated, or there are too many.
+
+    Example:
+        >>> class Allee(jd.Model):
+        ...     def vector_field(self, t, n): return n * (n - 0.25) * (1 - n)
+        >>> found = jd.equilibria(Allee(), 0.0, 2.0)
+        >>> found.states.round(6).tolist(), found.stable.tolist()
+        ([0.0, 0.25, 1.0], [True, False, True])
     """
     starts = whole_number(starts, "starts")
     max_equilibria = whole_number(max_equilibria, "max_equilibria")
     single = [isinstance(bound, int | float) or getattr(bound, "shape", None) == () for bound in (lower, upper)]
     names = getattr(model, "state_names", None) or ()
     like = jnp.full(len(names), upper) if all(single) and len(names) > 1 else lower if single[1] else upper
-    system = autonomous_system(model, like, _MOST_STATES)
+    system = autonomous_system(model, like if totals is None else getattr(totals, "state", totals), _MOST_STATES)
     low, high = (
         jnp.full_like(system.start, bound) if alone else System.of(model, bound).start
         for bound, alone in zip((lower, upper), single, strict=True)
     )
+    if totals is not None and system.start.size != max(low.size, high.size):
+        raise ValueError(f"totals must be a state that has the totals wanted, with {max(low.size, high.size)} entries.")
     if low.shape != high.shape:
         raise ValueError(f"lower has {low.size} entries and upper has {high.size}; they must be alike.")
     if is_concrete((low, high)) and not np.all(np.isfinite(width := np.subtract(high, low)) & (width >= 0)):
         raise ValueError("lower and upper must be finite, and no entry of lower may exceed that of upper.")
-    result = _search(system, low, high, starts, max_equilibria)
+    result = _search(system, low, high, starts, max_equilibria, totals is not None)
     report(result.status, throw)
     if throw and is_countable(result.count) and starts > 1 and np.any(np.asarray(result._hits) == 1):
         message = "An equilibrium was reached from only one start, so others may be missing; raise starts."
@@ -132,21 +163,24 @@ def _unit_starts(count: int, size: int) -> Float[np.ndarray, "count size"]:
     return points
 
 
-@functools.partial(quick_jit, optimise=True)
-def _search(system: System, low: Array, high: Array, starts: int, most: int) -> Equilibria:
-    fixed, low, high = frozen((system, low, high))
+@compiled()
+def _search(system: System, low: Array, high: Array, starts: int, most: int, hold: bool) -> Equilibria:
+    totals = conserved_totals(system) if hold else None
+    fixed, held, low, high = frozen((system, totals, low, high))
     model, width = fixed.model, high - low
     shares = jnp.asarray(_unit_starts(starts, len(low)), low.dtype)
     guesses = jnp.where(shares == 0, jnp.clip(0.0, low, high), low + width * shares)
-    roots, codes = jax.lax.map(
-        lambda guess: patient_newton(drift, guess, fixed, max_steps=_STEPS), guesses, batch_size=_BATCH
-    )
+
+    def search(guess: Array) -> tuple[Array, Array, Array]:
+        root, code = patient_newton(held_drift, guess, (fixed, held), max_steps=_STEPS)
+        return root, code, is_equilibrium(fixed, held, root, width) & model._accepts(fixed.state(root))
+
+    roots, codes, right = jax.lax.map(search, guesses, batch_size=_BATCH)
     slack = tolerance(1e-12) * (width + jnp.abs(roots))
-    found = (codes == OK) & jnp.all((roots >= low - slack) & (roots <= high + slack), axis=1)
-    found = found & jax.vmap(lambda y: model._accepts(fixed.state(y)))(roots)
+    found = (codes == OK) & right & jnp.all((roots >= low - slack) & (roots <= high + slack), axis=1)
     roots, hits, left_over = _merge(fixed, roots, found, width, most)
 
-    jacobians = jax.vmap(jax.jacfwd(fixed.drift))(roots)
+    jacobians = jax.vmap(jax.jacfwd(held_drift), (0, None))(roots, (fixed, held))
     smooth = jnp.all(jnp.isfinite(jacobians), axis=(1, 2))
     singular = jax.vmap(is_singular)(jacobians) & smooth & (hits > 0)
     code = first_failure(
@@ -164,8 +198,12 @@ def _search(system: System, low: Array, high: Array, starts: int, most: int) -> 
 
     def describe_one(root: Array, present: Array, moves: Array) -> Equilibrium:
         # A NaN derivative of one row would reach the gradients of all the others.
-        own = jax.tree.map(lambda a, b: jnp.where(moves, a, b) if eqx.is_inexact_array(a) else a, system, fixed)
-        return describe(own, root, Status(jnp.where(present, OK, jnp.where(code == OK, INVALID_INPUT, code))))
+        own = jax.tree.map(
+            lambda a, b: jnp.where(moves, a, b) if eqx.is_inexact_array(a) else a, (system, totals), (fixed, held)
+        )
+        return describe(
+            own[0], own[1], root, Status(jnp.where(present, OK, jnp.where(code == OK, INVALID_INPUT, code)))
+        )
 
     rows = jax.vmap(describe_one)(roots[order], present, present & smooth[order])
     return Equilibria(jnp.sum(present), Status(code), rows, jnp.where(present, hits[order], 0), tether(system))

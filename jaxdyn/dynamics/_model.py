@@ -1,5 +1,6 @@
 """The base class of dynamical models, and the flat view of one that solvers work on."""
 
+import functools
 import inspect
 from typing import Any, ClassVar
 
@@ -8,13 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from ..numerics._text import number
-from ..numerics._tracing import as_floats, is_concrete
-from ..numerics._users_code import users_code
+from .._batching.jaxprs import reads_first_input
+from .._core.compiling import Tier, warn_at_each_call
+from .._core.text import number
+from .._core.tracing import as_floats, is_concrete
+from .._core.users_code import users_code
+from .._integrate.explicit import Field
+from .._integrate.switches import UNRESOLVED, find_switches
+from .._integrate.timetable import Pulse, Timetable
+from ..space import Grid
+from ..space._checks import NEGATIVE_COEFFICIENT
+from ..space._tracking import Tracked, tracked_densities
+from ._forcing import pulse_options, pulses_of
 from ._parameters import Parametrised
+
+_LONG_STATE = 200
 
 
 class Model(Parametrised):
@@ -22,13 +33,15 @@ class Model(Parametrised):
 
     With `discrete = True`, define `step` instead. The state is an array or any pytree of arrays. `state_names` names
     the entries of a vector state or the rows of a matrix, and `period` says that the system is forced with that period.
-    If the forcing jumps, `jumps` lists when, within one period; a derivative in a parameter that moves a jump needs it.
+    `jumps` lists times, within one period, on which steps must end. On a grid, `neighbours_only = True` promises that
+    each cell of a line is coupled to its neighbours alone, so that a CPU compiles only the banded method.
     """
 
     discrete: ClassVar[bool] = False
     period: ClassVar[float | None] = None
     jumps: ClassVar[Any] = None
     state_names: ClassVar[tuple[str, ...] | None] = None
+    neighbours_only: ClassVar[bool] = False
 
     def vector_field(self, t: Float[Array, ""], y: PyTree) -> PyTree:
         """The rate of change of the state."""
@@ -39,6 +52,11 @@ class Model(Parametrised):
         raise ValueError(f"{type(self).__name__} has discrete = True, so it must define step(t, y).")
 
     # How solvers see a state. A subclass whose state has parts that never change overrides these.
+
+    def _jaxdyn_pulse(self, name: str, t: Float[Array, ""], y: PyTree) -> PyTree:
+        if any(pulse_options(self, name)[1:]):
+            raise ValueError(f"{type(self).__name__}.{name}: others= and guild= are for models that evolve.")
+        return getattr(self, name)(t, y)
 
     def _as_state(self, value: Any) -> PyTree:
         state = _as_arrays(value, "The state")
@@ -94,28 +112,79 @@ class System(eqx.Module):
         """`like`, flat."""
         return self.model._pack(self.like)
 
+    @property
+    def tier(self) -> Tier:
+        """How to compile an integration of this system."""
+        return "vectors" if sum(leaf.size for leaf in jax.tree.leaves(self.like)) >= _LONG_STATE else "scalars"
+
     def state(self, y: Float[Array, " n"]) -> PyTree:
         """A flat vector in the user's layout."""
         return self.model._unpack(y, self.like)
 
     def __call__(self, t: Float[ArrayLike, ""], y: Float[Array, " n"]) -> Float[Array, " n"]:
         """The rate of change, or in discrete time the next state."""
+        return self.apply("step" if self.model.discrete else "vector_field", t, y)
+
+    def apply(self, name: str, t: Float[ArrayLike, ""], y: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The model's method of that name, which takes a time and a state, and returns something of the same shape."""
         model, state = self.model, self.state(y)
-        name = "step" if model.discrete else "vector_field"
-        with users_code(type(model).__name__):
-            out = _as_arrays(getattr(model, name)(jnp.asarray(t, dtype=float), state), f"What {name} returns")
+        method = (
+            getattr(model, name) if name in ("step", "vector_field") else functools.partial(model._jaxdyn_pulse, name)
+        )
+        title = type(getattr(model, "_jaxdyn_viewed", model)).__name__
+        with users_code(title), tracked_densities() as tracked:
+            out = _as_arrays(method(jnp.asarray(t, dtype=float), state), f"What {name} returns")
         shapes, expected = ([leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (out, state))
         if shapes != expected and not (y.size == 1 and model._pack(out).size == 1):
             got, wanted = (" and ".join(map(str, each)) or "None" for each in (shapes, expected))
-            raise ValueError(f"{type(model).__name__}.{name} returned shape {got} for a state of shape {wanted}.")
+            raise ValueError(f"{title}.{name} returned shape {got} for a state of shape {wanted}.")
+        if name in ("step", "vector_field") and (grids := grids_of(model, tracked)):
+            out = _confined(grids, out, state, model.discrete)
         return model._pack(out)
+
+    def grids(self) -> list[Grid]:
+        """The grids that the model uses or holds. Finding them traces it."""
+        with tracked_densities() as tracked:
+            jax.eval_shape(lambda: self(0.0, self.start))
+        return grids_of(self.model, tracked)
+
+    def coefficient_checks(self, t: Float[ArrayLike, ""]) -> list[tuple[Bool[ArrayLike, ""], int]]:
+        """For `first_failure`: whether each traced coefficient of diffusion is negative, at the state `like`."""
+        with tracked_densities() as tracked:
+            self(t, self.start)
+        return [(density.negative, NEGATIVE_COEFFICIENT) for density in tracked if density.negative is not None]
 
     def check_period(self) -> None:
         """Refuse a model that reads the time but declares no period: it would be frozen at time 0."""
         if self.model.period is None:
             traced = jax.make_jaxpr(lambda t: self(t, self.start))(jnp.zeros(())).jaxpr
-            if dce_jaxpr(traced, [True] * len(traced.outvars))[1][0]:
-                raise ValueError(f"{type(self.model).__name__} depends on the time t, so it must declare its period.")
+            if reads_first_input(traced) or pulses_of(self.model):
+                name = type(getattr(self.model, "_jaxdyn_viewed", self.model)).__name__
+                raise ValueError(f"{name} depends on the time t, so it must declare its period.")
+
+    def timetable(self, field: Field, y: Float[Array, " m"], origin: Float[Array, ""], pulse: Any = None) -> Timetable:
+        """When `field(t, y)` switches and pulses act, in time since `origin`.
+
+        `field` is this system, or holds it. `pulse(name, t, y)` applies a pulse, if `y` is not the system's own state.
+        """
+        model, pulses = self.model, []
+        period = None if model.period is None else as_floats(model.period, "period")
+        for name, times in pulses_of(model).items():
+            apply = functools.partial(pulse or self.apply, name)
+            pulses.append(Pulse(times, eqx.filter_closure_convert(apply, origin, y if pulse else self.start)))
+        if model.discrete:
+            return Timetable(origin, period, None, pulses, None)
+        jumps = as_floats(() if model.jumps is None else model.jumps, "jumps").ravel()
+        switches = find_switches(field, origin, y)
+        if switches is not None and switches.unresolved and not jumps.size:
+            warn_at_each_call(UNRESOLVED.format(type(model).__name__))
+        return Timetable(origin, period, jumps if jumps.size else None, pulses, switches)
+
+    def _equations(self) -> Any:
+        """All that the solvers ask of the model, by whose trace compiled code is recognised."""
+        model, t, pulses = self.model, jnp.zeros(()), pulses_of(self.model)
+        times = [as_floats(x, "A time") for x in (model.period, model.jumps) if x is not None]
+        return self(t, self.start), [self.apply(name, t, self.start) for name in pulses], pulses, times
 
     def drift(self, y: Float[Array, " n"]) -> Float[Array, " n"]:
         """What vanishes at an equilibrium: the rate of change, or the change over one generation."""
@@ -125,6 +194,29 @@ class System(eqx.Module):
 def drift(y: Float[Array, " n"], system: System) -> Float[Array, " n"]:
     """`System.drift` with the signature of a residual."""
     return system.drift(y)
+
+
+def grids_of(model: Model, tracked: list[Tracked]) -> list[Grid]:
+    """The grids that a model has used, and then those that it holds."""
+    held = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Grid))
+    return [each for each in (*(density.grid for density in tracked), *held) if isinstance(each, Grid)]
+
+
+def habitat_of(grids: list[Grid]) -> Bool[np.ndarray, "*cell"] | None:
+    """The cells that are in the habitat of any of the grids, or None for all."""
+    masks = [grid.habitat for grid in grids if grid.shape == grids[0].shape]
+    return None if any(mask is None for mask in masks) else np.any(np.array(masks), axis=0)
+
+
+def _confined(grids: list[Grid], out: PyTree, state: PyTree, discrete: bool) -> PyTree:
+    """The rate of change or the next state, with no change outside the habitat."""
+    if (habitat := habitat_of(grids)) is None:
+        return out
+    leaves, structure = jax.tree.flatten(out)
+    return structure.unflatten(
+        jnp.where(habitat, new, old if discrete else 0.0) if grids[0]._holds(new.shape) else new
+        for new, old in zip(leaves, jax.tree.leaves(state), strict=True)
+    )
 
 
 def _as_arrays(value: Any, name: str) -> PyTree:

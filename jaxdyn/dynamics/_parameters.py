@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import numbers
 import operator
+import re
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
@@ -14,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from ..numerics._text import number, suggest
-from ..numerics._tracing import as_floats, is_concrete
+from .._core.text import number, suggest
+from .._core.tracing import as_floats, is_concrete
+from ._forcing import Forcing
+from ._nested import children, is_network, is_within, parts
 
 _LIMITS = {"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le}
 
@@ -32,7 +35,18 @@ def parameter(
     """Declare a parameter with its range, as in `m: float = jd.parameter(0.1, above=0)`.
 
     A value outside the range raises `ValueError`, or gives NaN with the status "invalid_parameters" if it is traced.
-    The value must be finite. It is a single number if the default is one; `length=2` also allows a pair.
+    The value must be finite.
+
+    Args:
+        default: The value unless another is given. If it is a single number, every value must be.
+        above: A bound that the value must exceed.
+        at_least: A lower bound that it may equal.
+        below: A bound that it must stay under.
+        at_most: An upper bound that it may equal.
+        length: Allows that many numbers as well as a single one.
+
+    Returns:
+        The field.
     """
     limits = {"above": above, "at_least": at_least, "below": below, "at_most": at_most}
     metadata: dict[str, Any] = {"limits": {word: limit for word, limit in limits.items() if limit is not None}}
@@ -92,13 +106,30 @@ class Parametrised(eqx.Module):
         return {}
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some parameters changed. The new values may be traced."""
+        """A copy with some parameters changed.
+
+        Args:
+            **changes: New values by name. They may be traced. A path reaches into a nested module, as in
+                `replace(**{"prey.r": 2.0})` or `replace(**{"net.layers[0].bias": bias})`.
+
+        Returns:
+            The new model.
+
+        Raises:
+            ValueError: If there is no such parameter, or a known value is outside its range.
+        """
         cls, fields = type(self), {field.name: field for field in dataclasses.fields(self)}
-        check_names(cls, changes, fields)
+        changes = by_field(self, changes)
         accepted = inspect.signature(cls).parameters.keys()
         may_derive = hasattr(cls, "__post_init__") or accepted != fields.keys()
         if may_derive and changes.keys() <= accepted <= fields.keys():
-            return cls(**{name: getattr(self, name) for name in accepted} | changes)
+            copy = cls(**{name: getattr(self, name) for name in accepted} | changes)
+            # A network that the constructor makes may have been trained since. Only a new size or seed makes it anew.
+            if all(eqx.is_inexact_array(getattr(self, name)) or is_network(getattr(self, name)) for name in changes):
+                for name in fields.keys() - accepted:
+                    if is_network(getattr(self, name)):
+                        object.__setattr__(copy, name, getattr(self, name))
+            return copy
         copy = jax.tree.map(lambda leaf: leaf, self)
         for name, value in changes.items():
             converter = fields[name].metadata.get("converter") or (lambda same: same)
@@ -125,15 +156,44 @@ def check_names(cls: type, given: Any, known: Any) -> None:
             raise ValueError(f"{cls.__name__} has no parameter {name!r}. {suggest(name, known)}")
 
 
+def by_field(model: Parametrised, changes: dict[str, Any]) -> dict[str, Any]:
+    """`changes`, with the paths into each field gathered into one new value of that field."""
+    fields = [field.name for field in dataclasses.fields(model)]
+    paths = {name: value for name, value in changes.items() if re.search(r"[.\[]", name)}
+    direct = {name: value for name, value in changes.items() if name not in paths}
+    check_names(type(model), direct, fields)
+    if paths:
+        known = {part.path: part.value for part in parts(model)}
+        check_names(type(model), paths, known)
+        for path, value in paths.items():
+            if outer := [name for name in changes if name != path and is_within(path, name)]:
+                raise ValueError(f"{path} is part of {outer[0]}, so only one of them can be replaced at a time.")
+            if _is_number(known[path]) and jnp.issubdtype(jnp.result_type(known[path]), jnp.floating):
+                paths[path] = as_floats(value, path)
+    holders = [name for name in fields if any(is_within(path, name) for path in paths)]
+    return direct | {name: _changed(getattr(model, name), name, paths) for name in holders}
+
+
+def _changed(node: Any, at: str, paths: dict[str, Any]) -> Any:
+    """`node`, which lies `at` a path, with the new values of those `paths` that lead into it."""
+    if at in paths:
+        if eqx.is_array(node) and np.shape(paths[at]) != node.shape:
+            raise ValueError(f"{at} must have shape {node.shape}, not {np.shape(paths[at])}.")
+        return paths[at]
+    inner = {path: value for path, value in paths.items() if is_within(path, at)}
+    if not inner:
+        return node
+    if isinstance(node, Parametrised):
+        return node.replace(**{path[len(at) + 1 :]: value for path, value in inner.items()})
+    held, structure = children(node)
+    copy = structure.unflatten([_changed(child, at + step, inner) for step, child in held.items()])
+    return Forcing(copy.times, copy.values, copy.kind) if isinstance(copy, Forcing) else copy
+
+
 def parameter_values(model: Parametrised) -> dict[str, Array]:
     """The parameters that can be traced, swept and fitted, by name."""
     values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     return {name: value for name, value in values.items() if eqx.is_inexact_array(value)}
-
-
-def parameter_limits(model: Parametrised, name: str) -> dict[str, float]:
-    """The declared range of a parameter, by the keywords of `parameter`."""
-    return type(model).__dataclass_fields__[name].metadata.get("limits", {})
 
 
 def admissible(model: Parametrised) -> Bool[Array, ""]:
@@ -152,14 +212,20 @@ def _on_plain_values(check: Callable[[Any], None]) -> Callable[[Any], None]:
 
 
 def _rules(model: Parametrised) -> Iterator[tuple[str, Any, Any]]:
-    for name, value in parameter_values(model).items():
-        value = np.asarray(value) if is_concrete(value) else value
-        if "limits" in type(model).__dataclass_fields__[name].metadata:
-            yield f"{name} must be finite", value, abs(value) < np.inf
-        else:
-            yield f"{name} must be a number", value, value == value
-        for word, limit in parameter_limits(model, name).items():
-            yield f"{name} must be {word.replace('_', ' ')} {limit:g}", value, _LIMITS[word](value, limit)
+    for name, held, owner, limits in parts(model):
+        if isinstance(held, Forcing) and not is_concrete(held.times):
+            yield "the times of a Forcing must increase", None, jnp.diff(held.times, prepend=-jnp.inf) > 0
+        if isinstance(held, Parametrised):
+            yield from ((f"in {name}, {rule}", None, holds) for rule, holds in held.requirements().items())
+        is_field = isinstance(owner, Parametrised) and not name.endswith("]")
+        if (limits is not None and _is_number(held)) or (is_field and eqx.is_inexact_array(held)):
+            value: Any = np.asarray(held) if is_concrete(held) else held
+            if limits is None:
+                yield f"{name} must be a number", value, value == value
+            else:
+                yield f"{name} must be finite", value, abs(value) < np.inf
+            for word, limit in (limits or {}).items():
+                yield f"{name} must be {word.replace('_', ' ')} {limit:g}", value, _LIMITS[word](value, limit)
     for rule, holds in model.requirements().items():
         yield rule, None, holds
 

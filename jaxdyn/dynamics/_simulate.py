@@ -1,44 +1,28 @@
 """Trajectories."""
 
-import dataclasses
-import numbers
+import functools
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from ..numerics._banded import Banded
-from ..numerics._integrate import integrate
-from ..numerics._march import Problem, wants_next_stepper
-from ..numerics._options import whole_number
-from ..numerics._status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, first_failure, mask, report
-from ..numerics._steppers import Borrowed, Dense, Explicit, Generation, Rosenbrock, Stepper
-from ..numerics._text import number
-from ..numerics._tracing import as_floats, frozen, is_concrete, tolerance
-from ._densities import find_densities
+from .._core.compiling import compiled
+from .._core.second_pass import in_two_passes
+from .._core.status import OK, Status, mask, report
+from .._core.text import number
+from .._core.tracing import as_floats, frozen, is_concrete
+from .._integrate.problem import Problem
+from .._integrate.solve import integrate, wants_next_solver
+from ..space import GridWarning
+from ._method import Method, check_memory, checked_method, checked_times, pose
 from ._model import Model, System
-from ._parameters import admissible
-from ._space_hook import GridWarning, Space, inspect, overhearing, space_of
+from ._noise import checked_noise
 from ._trajectory import Trajectory
-
-_SOLVERS = ("auto", "explicit", "implicit", "banded")
-_MOST_FIELDS = 16
-_MOST_DENSE = 2000
-_MAX_STEPS = 200_000
-
-
-class _Policy(NamedTuple):
-    solver: str | diffrax.AbstractSolver
-    rtol: Float[Array, ""] | None
-    atol: Float[Array, ""]
-    max_steps: int
-    densities: bool | None
 
 
 def simulate(
@@ -46,38 +30,78 @@ def simulate(
     y0: Any,
     ts: Float[ArrayLike, " time"] | Sequence[float],
     *,
+    key: PRNGKeyArray | None = None,
     solver: str | diffrax.AbstractSolver = "auto",
     rtol: float | None = None,
     atol: float | None = None,
+    dt: float | None = None,
+    max_step: float | None = None,
     max_steps: int | None = None,
+    stepsize_controller: diffrax.AbstractStepSizeController | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    until: Callable[[Array, Any], ArrayLike] | None = None,
+    dense: bool = False,
     densities: bool | None = None,
     throw: bool = True,
 ) -> Trajectory:
-    """The states at times `ts`, starting from `y0` at `ts[0]`. In discrete time `ts` are whole numbers.
-
-    `solver="auto"` starts with an explicit method, and turns to an implicit one if the system proves stiff and has at
-    most 2000 entries. It may also be "explicit", "implicit" or an adaptive diffrax solver.
-
-    A model on a `jd.Grid` gets the implicit method with a banded Jacobian, or the explicit one if it proves to couple
-    distant cells; "banded" spares compiling the second. There `rtol` is 1e-5, and also applies to each field's peak.
-
-    Each step's error is kept below `atol + rtol * |y|` (1e-10 and 1e-8). Entries that behave as densities have no
-    `atol`, so they stay positive and accurate down to 1e-290, and an exact zero stays zero. `densities=True` treats
-    every entry so, and `False` none. `max_steps` (200,000) leaves out the steps that end on one of `ts`.
+    """Integrate a model, or iterate it in discrete time.
 
     Derivatives in the parameters, `y0` and `ts` work in both modes and to any order.
+
+    Args:
+        model: A `jd.Model` or a `jd.EvolutionaryModel`.
+        y0: The state at `ts[0]`.
+        ts: The times of the outputs, in order; whole numbers in discrete time.
+        key: A random key, for a model that defines `volatility(t, y)`: the run then follows the Itô equation
+            dy = f dt + g dW. The default solver is then `diffrax.Heun()`, `rtol` is 1e-3, and derivatives are those of
+            this one path. Without a key there is no noise.
+        solver: "auto" is explicit, and turns implicit if the system proves stiff and has at most 2000 entries. On a
+            line it is "banded", and turns explicit if distant cells prove to be coupled. On a plane, and on a line on a
+            GPU, it is "stabilised", and turns implicit if reactions prove too stiff for that. It may also be
+            "explicit", "implicit", "banded", "stabilised" or a diffrax solver.
+        rtol: Each step's error is kept below `atol + rtol * |y|`. The default is 1e-8. On a grid it is 1e-5, and
+            also applies to each field's peak.
+        atol: By default 1e-10. Entries that behave as densities have none, and are accurate down to 1e-280.
+        dt: The length of fixed steps; or of the first step, with an adaptive `stepsize_controller`.
+        max_step: The longest that an adaptive step may be.
+        max_steps: The most steps, by default 200,000, leaving out those that end on a jump, a knot or a pulse.
+        stepsize_controller: A diffrax controller, in place of `rtol` and `atol`.
+        adjoint: A diffrax adjoint. Derivatives then work only in the modes that it supports.
+        until: A function of `(t, y)`. The run stops, with success, when it turns positive.
+        dense: Whether to keep what `Trajectory.evaluate` needs. `max_steps` is then at most 16,384 by default.
+        densities: Whether every entry is a density, or none. By default the equations show which are.
+        throw: Whether a failure outside `jit` and `vmap` raises. If not, the states are NaN.
+
+    Returns:
+        The `Trajectory`.
+
+    Raises:
+        ValueError: If the state, the times or an option cannot be used, or the outputs would not fit in memory.
+        SolverError: If the integration fails.
+
+    Example:
+        >>> class Logistic(jd.Model):
+        ...     def vector_field(self, t, n): return n * (1 - n)
+        >>> run = jd.simulate(Logistic(), 0.1, [0, 10], until=lambda t, n: n - 0.5)
+        >>> round(float(run.reached), 6)
+        2.197225
     """
     system = System.of(model, y0)
-    times = _checked_times(ts, model.discrete)
-    _check_forcing(model)
-    policy = _policy(system, times, solver, rtol, atol, max_steps, densities)
-    result: Any = None
-    final = False
-    if is_concrete((system, -times)):  # under `jit`, even this negation is traced
-        # The first method nearly always finishes, and then the second need not compile.
-        result, final = _run(system, times, policy, True)
-    if not (is_concrete(final) and final):
-        result, _ = _run(system, times, policy, False)
+    times = checked_times(ts, model.discrete)
+    steps = {"dt": dt, "max_step": max_step, "controller": stepsize_controller}
+    method = checked_method(system, times, solver, rtol, atol, max_steps, densities=densities, dense=dense, **steps)
+    check_memory(system, times, method)
+    if key is not None:
+        noise = checked_noise(model, key, solver, stepsize_controller, adjoint, dense)
+        method = method._replace(noise=noise, rtol=as_floats(1e-3, "rtol") if rtol is None else method.rtol)
+    if not (until is None or callable(until)):
+        raise ValueError(f"until must be a function of (t, y), not {until!r}; the run ends at the last of ts.")
+    if not (adjoint is None or isinstance(adjoint, diffrax.AbstractAdjoint)) or isinstance(
+        adjoint, diffrax.ImplicitAdjoint
+    ):
+        raise ValueError(f"adjoint must be a diffrax adjoint for trajectories, like ForwardMode(), not {adjoint!r}.")
+    run = functools.partial(_run, system, times, method, until, adjoint)
+    result = in_two_passes(lambda: run(True), lambda: run(False)[0])
     report(result.status, throw, f"At t = {number(result.reached)}" if is_concrete(result) else "")
     if is_concrete(result):
         for sentence in result.warnings:
@@ -85,136 +109,46 @@ def simulate(
     return result
 
 
-def _checked_times(ts: Any, discrete: bool) -> Float[Array, " time"]:
-    times = as_floats(ts, "ts")
-    if times.ndim != 1 or times.size == 0:
-        raise ValueError(f"ts must be a vector of times, such as jnp.linspace(0, 10, 101), not of shape {times.shape}.")
-    if is_concrete(times):
-        known = np.asarray(times)
-        if not (np.all(np.isfinite(known)) and np.all(np.diff(known) >= 0)):
-            raise ValueError("ts must be finite and increasing.")
-        if discrete and np.any(known != np.round(known)):
-            raise ValueError("The model has discrete time, so ts must be whole numbers, such as jnp.arange(100).")
-    return times
-
-
-def _check_forcing(model: Model) -> None:
-    if model.period is not None:
-        period = as_floats(model.period, "period")
-        if period.ndim or (is_concrete(period) and not 0 < float(period) < np.inf):
-            raise ValueError(f"{type(model).__name__}.period must be one positive number.")
-
-
-def _policy(
-    system: System, ts: Array, solver: Any, rtol: Any, atol: Any, max_steps: Any, densities: bool | None
-) -> _Policy:
-    size = sum(leaf.size for leaf in jax.tree.leaves(system.like))
-    if size == 0:
-        raise ValueError("The state is empty.")
-    atol = tolerance(1e-10) if atol is None else atol
-    least = 4 * float(jnp.finfo(ts.dtype).eps)
-    if not (rtol is None or (isinstance(rtol, numbers.Real) and least <= float(rtol) < 1)):
-        raise ValueError(f"rtol must be a plain number from {least:.1g} to below 1, not {rtol!r}.")
-    if not (isinstance(atol, numbers.Real) and 0 <= float(atol) < np.inf):
-        raise ValueError(f"atol must be a plain number, 0 or more, not {atol!r}.")
-    if max_steps is None:
-        generations = np.ptp(np.asarray(ts)) if system.model.discrete and is_concrete(ts) else 0
-        max_steps = _MAX_STEPS * (1 + int(generations) // _MAX_STEPS)
-    max_steps = whole_number(max_steps, "max_steps", 1, 2**30)
-
-    if not (isinstance(solver, diffrax.AbstractAdaptiveSolver) or (isinstance(solver, str) and solver in _SOLVERS)):
-        raise ValueError(
-            f"solver must be one of {_SOLVERS} or an adaptive solver like diffrax.Dopri8(), not {solver!r}."
-        )
-    if densities is None and getattr(system.model, "_densities_only", False):
-        densities = True
-    rtol = None if rtol is None else as_floats(rtol, "rtol")
-    return _Policy(solver, rtol, as_floats(atol, "atol"), max_steps, densities)
-
-
-def _steppers(model: Model, size: int, band: Banded | None, policy: _Policy, rtol: Array) -> tuple[Stepper, ...]:
-    """The method to start with, and the one to turn to."""
-    solver, dense = policy.solver, (Rosenbrock(Dense()),) if size <= _MOST_DENSE else ()
-    if model.discrete:
-        return (Generation(),)
-    if not isinstance(solver, str):
-        if isinstance(solver, diffrax.AbstractImplicitSolver) and (band is not None or not dense):
-            raise ValueError(f'{type(solver).__name__} would build a dense Jacobian; use solver="implicit".')
-        return (Borrowed.of(solver, rtol, policy.atol),)
-    if solver == "explicit":
-        return (Explicit(),)
-    if band is not None:
-        if solver == "banded" or getattr(model, "_neighbours_only", False):
-            return (Rosenbrock(band),)
-        return (Rosenbrock(band), *(dense if solver == "implicit" else (Explicit(),)))
-    if solver == "banded":
-        raise ValueError(f'solver="banded" needs a state made of at most {_MOST_FIELDS} whole fields on a jd.Grid.')
-    if solver == "implicit" and not dense:
-        raise ValueError(f"The state has {size} entries; off a grid, the implicit solver takes at most {_MOST_DENSE}.")
-    return dense if solver == "implicit" else (Explicit(), *dense)
-
-
-@eqx.filter_jit
+@compiled(lambda system, *_: system.tier)
 def _run(
-    system: System, ts: Float[Array, " time"], policy: _Policy, first_only: bool
+    system: System, ts: Float[Array, " time"], method: Method, until: Any, adjoint: Any, first_only: bool
 ) -> tuple[Trajectory, Bool[Array, ""]]:
-    """The trajectory, and whether it stands: it does not if the method that `first_only` left out is needed."""
-    problem, space = _problem(system, ts, policy)
-    model, steppers = system.model, problem.steppers
-    usable = model._accepts(system.like) & jnp.all(jnp.isfinite(ts)) & jnp.all(jnp.diff(ts) >= 0)
-    if model.discrete:
-        usable &= jnp.all(ts == jnp.round(ts))
-    allowed = admissible(model) & (True if problem.period is None else problem.period > 0)
-    refusal = first_failure((~allowed, INVALID_PARAMETERS), (~usable, INVALID_INPUT))
-
-    cut = first_only and len(steppers) > 1
-    problem = dataclasses.replace(problem, valid=refusal == OK, steppers=steppers[:1] if cut else steppers, give_up=cut)
-    ys, outcome = integrate(problem)
+    """The trajectory, and whether it needs the solver that `first_only` left out."""
+    problem, solvers, grid, refusal = pose(system, ts, method, until)
+    cut = first_only and len(solvers) > 1
+    if isinstance(adjoint, diffrax.BacksolveAdjoint):
+        adjoint = _backsolve(adjoint, problem, system.model)
+    path, outcome = integrate(problem, solvers[:1] if cut else solvers, adjoint=adjoint, give_up=cut)
     status = Status(jnp.where(refusal == OK, outcome.code, refusal))
-    stiff = jnp.where(outcome.switched, *(isinstance(steppers[i], Rosenbrock) for i in (-1, 0)))
-    states = jax.vmap(system.state)(mask(ys, status.ok))
+
+    ys = path.ys if until is None else jnp.where((problem.ts > path.reached)[:, None] & status.ok, jnp.nan, path.ys)
+    ys, final = mask((ys, None if until is None else path.final), status.ok)
     arrays, rest = eqx.partition(frozen(system), eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
-    facts = (status, outcome.reached, outcome.steps, stiff, outcome.flagged, space)
-    return Trajectory(ts, states, *facts, arrays, (tuple(leaves), structure)), ~(cut & wants_next_stepper(status.code))
+    origin = problem.timetable.origin
+    result = Trajectory(
+        ts=ts,
+        ys=jax.vmap(system.state)(ys),
+        status=status,
+        reached=origin + path.reached,
+        steps=outcome.steps,
+        stiff=outcome.implicit,
+        _stopped=None if final is None else system.state(final),
+        _dense=None if path.dense is None else (path.dense, origin),
+        _flagged=outcome.flagged,
+        _grid=grid,
+        _arrays=arrays,
+        _rest=(tuple(leaves), structure),
+    )
+    return result, cut & wants_next_solver(status.code)
 
 
-def _problem(system: System, ts: Float[Array, " time"], policy: _Policy) -> tuple[Problem, Space | None]:
-    model, y0 = system.model, system.start
-    period = None if model.period is None else as_floats(model.period, "period")
-    jumps = getattr(model, "jumps", None)
-    jumps = None if jumps is None or model.discrete else as_floats(jumps, "jumps").ravel()
-    # This traces the model once, and finds any traced values that its methods close over.
-    with overhearing() as heard:
-        field = eqx.filter_closure_convert(lambda t, y: system(t, y), ts[0], y0)
-    space, band, watch = space_of(system, heard), None, None
-    if space is not None:
-        watch = eqx.filter_closure_convert(lambda t, y: inspect(system, space, ts, t, y), ts[0], y0)
-        fields, odd_ones = divmod(len(y0), space._structure().cells)
-        band = None if odd_ones or fields > _MOST_FIELDS else space._structure()
-    if band is not None:
-        field = eqx.Partial(band.by_field, field)
-
-    if model.discrete or policy.densities is not None:
-        relative = jnp.full(y0.shape, not model.discrete and bool(policy.densities))
-    else:
-        sometime = ts[0] + 0.382 * (ts[-1] - ts[0] if period is None else period)
-        relative = find_densities(*frozen((field, sometime, y0)))
-    rtol = as_floats(tolerance(1e-8 if band is None else 1e-5), "rtol") if policy.rtol is None else policy.rtol
-    return Problem(
-        field,
-        y0,
-        ts,
-        ts[0],
-        ts[-1] - ts[0],
-        period,
-        None if jumps is None or jumps.size == 0 else jumps,
-        relative,
-        rtol,
-        policy.atol,
-        jnp.array(True),
-        _steppers(model, len(y0), band, policy, rtol),
-        policy.max_steps,
-        cells=None if band is None else band.cells,
-        watch=watch,
-    ), space
+def _backsolve(adjoint: diffrax.BacksolveAdjoint, problem: Problem, model: Model) -> diffrax.BacksolveAdjoint:
+    """The backward solve has another state than the problem's, so it takes diffrax's own solver and controller."""
+    if model.discrete or not problem.timetable.empty or problem.until is not None or problem.dense:
+        raise ValueError(
+            "adjoint=BacksolveAdjoint() cannot go with discrete time, jumps, tables, pulses, until or dense."
+        )
+    controller = problem.controller or diffrax.PIDController(1e-8, 1e-10)
+    defaults = {"solver": diffrax.Tsit5(), "stepsize_controller": controller, "max_steps": problem.max_steps}
+    return diffrax.BacksolveAdjoint(**defaults | {"throw": True} | adjoint.kwargs)

@@ -7,20 +7,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..numerics._status import Status
-from ..numerics._text import number, table
-from ..numerics._tracing import is_concrete
+from .._core.compiling import compiled
+from .._core.status import Status, mask
+from .._core.text import number, table
+from .._core.tracing import as_floats, is_concrete
+from ..space import Grid
+from ..space._checks import CONCERNS
 from ._model import System
-from ._space_hook import Space
 
 
 class Trajectory(eqx.Module):
     """States `ys` at times `ts`. Every array in `ys` has time as its first axis.
 
-    `reached` is the time at which the integration ended, `steps` counts its attempted steps, and `stiff` says whether
-    it used the implicit method.
+    `reached` is the time at which the integration ended, and any later `ys` are NaN. `steps` counts its attempted
+    steps, and `stiff` says whether it used the implicit method.
     """
 
     ts: Float[Array, " time"]
@@ -29,8 +31,10 @@ class Trajectory(eqx.Module):
     reached: Float[Array, ""]
     steps: Int[Array, ""]
     stiff: Bool[Array, ""]
+    _stopped: PyTree | None
+    _dense: Any
     _flagged: Float[Array, " concern"]
-    _space: Space | None
+    _grid: Grid | None
     _arrays: System
     _rest: Any = eqx.field(static=True)
 
@@ -41,9 +45,27 @@ class Trajectory(eqx.Module):
 
     @property
     def final(self) -> PyTree:
-        """The last state, from which another call can go on."""
+        """The state at the time `reached`, from which another call can go on."""
+        if self._stopped is not None:
+            return self._stopped
         before = (slice(None),) * self.status.code.ndim
         return jax.tree.map(lambda leaf: leaf[(*before, -1)], self.ys)
+
+    def evaluate(self, t: Float[ArrayLike, "*time"]) -> PyTree:
+        """The state at any times, for a run that was made with `dense=True`.
+
+        Args:
+            t: A time, or an array of them.
+
+        Returns:
+            The states, with the axes of `t` first, after those of a batch. They are NaN outside the run.
+
+        Raises:
+            ValueError: If the run was not made with `dense=True`.
+        """
+        if self._dense is None:
+            raise ValueError("The run kept only the states at ts; pass dense=True to jd.simulate.")
+        return _evaluate(self, as_floats(t, "t"))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -59,10 +81,10 @@ class Trajectory(eqx.Module):
     @property
     def warnings(self) -> tuple[str, ...]:
         """What was wrong with the grid, and when it first was in any run of a batch."""
-        if self._space is None:
+        if self._grid is None:
             return ()
         first = np.min(np.reshape(self._flagged, (-1, self._flagged.shape[-1])), axis=0)
-        found = zip(first, self._space._concerns(), strict=True)
+        found = zip(first, CONCERNS, strict=True)
         return tuple(f"At t = {number(t, 4)}: {sentence}" for t, sentence in found if np.isfinite(t))
 
     def _columns(self) -> Float[Array, "time n"]:
@@ -82,17 +104,34 @@ class Trajectory(eqx.Module):
             return f"No trajectory. At t = {number(self.reached)}: {self.status}"
         title = f"Trajectory of {len(self.ts)} times from {number(self.ts[0])} to {number(self.ts[-1])}"
         title += f", in {self.steps} steps" + (" (stiff)" if self.stiff else "")
+        if self._stopped is not None and self.reached < self.ts[-1]:
+            title += f", stopped at {number(self.reached)}"
         title = "\n".join([title, *self.warnings])
-        names, columns = self.names, np.asarray(self._columns()).T
-        if len(names) > 40:
+        if self._system.start.size > 40:
             states, given = self.ys, self._system.model.state_names
-            if given and eqx.is_array(states) and states.ndim == 3:
+            if given and eqx.is_array(states) and states.ndim >= 3:
                 states = collections.OrderedDict(zip(given, states.swapaxes(0, 1), strict=True))
             leaves = jax.tree.leaves_with_path(states)
             names = [jax.tree_util.keystr(path, simple=True, separator=".") or "y" for path, _ in leaves]
             rows = [
-                (name, str(y.shape), y.min(), y.max()) for name, (_, y) in zip(names, leaves, strict=True) if y.size
+                (name, str(y.shape), np.nanmin(y), np.nanmax(y))
+                for name, (_, y) in zip(names, leaves, strict=True)
+                if y.size
             ]
             return title + "\n" + table(("state", "shape", "least", "greatest"), rows)
+        shown = ~(np.asarray(self.ts) > np.asarray(self.reached)) | (self._stopped is None)
+        names, columns = self.names, np.asarray(self._columns())[shown].T
         rows = [(name, y[0], y[-1], y.min(), y.max()) for name, y in zip(names, columns, strict=True)]
         return title + "\n" + table(("state", "first", "last", "least", "greatest"), rows)
+
+
+@compiled("none")
+def _evaluate(run: Trajectory, t: Array) -> PyTree:
+    if run.status.code.ndim:
+        return jax.vmap(lambda run: _evaluate(run, t))(run)
+    if t.ndim:
+        return jax.vmap(lambda t: _evaluate(run, t))(t)
+    (steps, origin), inside = run._dense, (t >= run.ts[0]) & (t <= run.reached)
+    elapsed = t - origin
+    y = steps.evaluate(elapsed + jax.lax.stop_gradient(jnp.clip(elapsed, steps.t0, steps.t1) - elapsed))
+    return run._system.state(mask(y, inside & run.status.ok))

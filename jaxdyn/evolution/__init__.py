@@ -1,22 +1,28 @@
 """Adaptive dynamics: residents, invasion fitness, singular points, coexistence and branching."""
 
-from ._coexistence import Coexistence, Dimorphism, coexistence
-from ._evolve import evolve
-from ._exponent import InvasionExponent, invasion_exponent
-from ._history import Evolution, EvolutionEvent
-from ._invasion import invasion_fitness, selection_gradient
-from ._model import Community, EvolutionaryModel, FitnessModel
-from ._pip import Pip, pip
-from ._point import SingularPoint
-from ._resident import Resident, resident
-from ._singular_point import singular_point
-from ._singular_points import SingularPoints, singular_points
-from ._trait_evolution import TraitEvolution, trait_evolution
+from ._canonical.evolve import evolve
+from ._canonical.history import Evolution, EvolutionEvent
+from ._coexistence.coexistence import Coexistence, Dimorphism, coexistence
+from ._coexistence.trait_evolution import TraitEvolution, trait_evolution
+from ._community import Community
+from ._fitness.estimate import Estimate, InvasionExponent
+from ._fitness.invasion import invasion_exponent, invasion_fitness, selection_gradient
+from ._fitness.pip import Pip, pip
+from ._guild import guild
+from ._model import CoevolutionModel, EvolutionaryModel, FitnessModel
+from ._rapid import eco_evolutionary
+from ._resident.resident import Resident, resident
+from ._singular.point import SingularPoint
+from ._singular.points import SingularPoints, Thoroughness
+from ._singular.singular_point import singular_point
+from ._singular.singular_points import singular_points
 
 __all__ = [
+    "CoevolutionModel",
     "Coexistence",
     "Community",
     "Dimorphism",
+    "Estimate",
     "Evolution",
     "EvolutionEvent",
     "EvolutionaryModel",
@@ -26,9 +32,12 @@ __all__ = [
     "Resident",
     "SingularPoint",
     "SingularPoints",
+    "Thoroughness",
     "TraitEvolution",
     "coexistence",
+    "eco_evolutionary",
     "evolve",
+    "guild",
     "invasion_exponent",
     "invasion_fitness",
     "pip",

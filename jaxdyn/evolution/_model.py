@@ -1,39 +1,20 @@
-"""The models that evolve, and the community that is their state."""
+"""The models that evolve."""
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..dynamics._model import Model
+from .._core.text import number
+from .._core.tracing import as_floats, is_concrete
+from ..dynamics._forcing import pulse_options, pulses_of
+from ..dynamics._model import Model, System
 from ..dynamics._parameters import Parametrised
-from ..numerics._text import number
-from ..numerics._tracing import as_floats, is_concrete
-
-
-class Community(eqx.Module):
-    """The morphs present, and the species and resources that do not evolve.
-
-    `traits` is [morph] or [morph, trait], `densities` is [morph] or [morph, class], and `others` is a vector.
-    """
-
-    traits: Float[Array, "morph *trait"]
-    densities: Float[Array, "morph *classes"]
-    others: Float[Array, " other"]
-
-    def __init__(self, traits: Any, densities: Any, others: Any = None) -> None:
-        self.traits = as_floats(traits, "traits")
-        self.densities = as_floats(densities, "densities")
-        self.others = None if others is None else as_floats(others, "others")  # pyright: ignore[reportAttributeAccessIssue]
-
-    def __repr__(self) -> str:
-        if not is_concrete(self) or self.densities.size > 60:
-            return eqx.tree_pformat(self)
-        others = "" if self.others is None else f", others={number(self.others)}"
-        return f"Community(traits={number(self.traits)}, densities={number(self.densities)}{others})"
+from ._community import Community, as_community, gathered, part
+from ._draws import first_draw
+from ._guild import Guild, by_guild, guilds_of, is_random, title, trait_range, trait_rows, within_bounds
 
 
 class FitnessModel(Parametrised):
@@ -45,8 +26,106 @@ class FitnessModel(Parametrised):
         """The invasion fitness, 0 when neutral. `resident` is one trait value, or a row per morph for several."""
         raise ValueError(f"{type(self).__name__} must define fitness(mutant, resident).")
 
+    def _equations(self) -> Any:
+        return self.fitness(*trait_range(self))
 
-class EvolutionaryModel(Model):
+
+class Ecological(Model):
+    """What an `EvolutionaryModel` and a `CoevolutionModel` share: dynamics that follow from each guild's growth."""
+
+    _densities_only: ClassVar[bool] = True
+
+    def environment(self, t: Float[Array, ""], community: Community) -> Any:
+        """What an individual experiences: any pytree. By default, the community.
+
+        In a random environment it takes a third argument: what `draw(key)`, or `draw(key, last)`, returned.
+        """
+        return community
+
+    def others_rate(self, community: Community, env: Any) -> Float[Array, " other"]:
+        """The rate of change of `community.others`, none of which may become negative."""
+        raise ValueError(f"{type(self).__name__} has others in its community, so it must define others_rate.")
+
+    def initial(self, traits: Any) -> Community:
+        """A rough community to start from, which fixes the shapes. By default one class, and no others."""
+        return Community(traits, jax.tree.map(lambda rows: jnp.full(len(rows), 0.5 / max(len(rows), 1)), traits))
+
+    def vector_field(self, t: Float[Array, ""], y: Community) -> Community:
+        """The rates of change of a community. They follow from growth; do not override this."""
+        return community_rates(self, t, y)
+
+    def step(self, t: Float[Array, ""], y: Community) -> Community:
+        """The community one generation later. It follows from growth; do not override this."""
+        return self.vector_field(t, y)
+
+    def _jaxdyn_pulse(self, name: str, t: Float[Array, ""], y: Community) -> Community:
+        return after_pulse(self, name, t, y)
+
+    def _equations(self) -> Any:
+        ends = gathered({name: jnp.stack(trait_range(guild)) for name, guild in guilds_of(self).items()})
+        y, t = initial_community(self, ends), jnp.zeros(())
+        if not is_random(self):
+            return System(self, y)._equations()
+        drawn, pulses = first_draw(self, jax.random.key(0)), pulses_of(self)
+        times = [
+            as_floats(x, "A time") for x in (self.period, self.jumps, getattr(self, "draw_every", 1)) if x is not None
+        ]
+        return (
+            community_rates(self, t, y, drawn),
+            [after_pulse(self, name, t, y, drawn) for name in pulses],
+            pulses,
+            times,
+        )
+
+    def _as_state(self, value: Any) -> Community:
+        if (value := as_community(value)) is None:
+            shape = (
+                "a jd.Community(traits, densities, others)"
+                if None in guilds_of(self)
+                else "a dict by guild of jd.Community(traits, densities)"
+            )
+            raise ValueError(f"The state of {type(self).__name__} is {shape}.")
+        like = initial_community(self, rows_by_guild(self, value.traits, "The resident trait"))
+        densities = by_guild(self, value.densities, "the densities")
+        for name, given in densities.items():
+            shape = part(like, name).densities.shape
+            if given.size != np.prod(shape) or given.shape not in (shape, shape[shape[0] == 1 :]):
+                raise ValueError(f"densities{f' of {name}' * bool(name)} must have shape {shape}, not {given.shape}.")
+            densities[name] = given.reshape(shape)
+        wanted, given = (0 if each.others is None else each.others.size for each in (like, value))
+        if wanted != given:
+            raise ValueError(f"The community of {type(self).__name__} has {wanted} others, not {given}.")
+        for name, parts in (("densities", value.densities), ("others", value.others)):
+            for each in filter(is_concrete, jax.tree.leaves(parts)):
+                if not np.all(np.isfinite(each) & (np.asarray(each) >= 0)):
+                    raise ValueError(f"{name} must be finite and not negative, not {number(each)}.")
+        return Community(like.traits, gathered(densities), value.others.ravel() if given else None)
+
+    def _accepts(self, state: Community) -> Bool[Array, ""]:
+        y = self._pack(state)
+        inside = [within_bounds(guild, part(state, name).traits) for name, guild in guilds_of(self).items()]
+        return jnp.all(jnp.isfinite(y) & (y >= 0)) & jnp.all(jnp.array(inside))
+
+    def _pack(self, state: Community) -> Float[Array, " n"]:
+        parts = [*by_guild(self, state.densities, "the densities").values(), state.others]
+        return jnp.concatenate([each.ravel() for each in parts if each is not None])
+
+    def _unpack(self, y: Float[Array, " n"], like: Community) -> Community:
+        densities, end = {}, 0
+        for name, its in by_guild(self, like.densities, "the densities").items():
+            densities[name], end = y[end : end + its.size].reshape(its.shape), end + its.size
+        return Community(like.traits, gathered(densities), None if like.others is None else y[end:])
+
+    def _names(self, like: Community) -> tuple[str, ...]:
+        names = [
+            (name or "densities") + (str(list(index)) if name is None or its.size > 1 else "")
+            for name, its in by_guild(self, like.densities, "the densities").items()
+            for index in np.ndindex(its.shape)
+        ] + [f"others[{i}]" for i in range(0 if like.others is None else like.others.size)]
+        return tuple(self.state_names if self.state_names and len(self.state_names) == len(names) else names)
+
+
+class EvolutionaryModel(Ecological):
     """An ecological model with an evolving trait. Set `trait_bounds` and define `growth`.
 
     Residents and mutants obey the same `growth`, so the dynamics and the invasion fitness cannot disagree. With
@@ -54,96 +133,104 @@ class EvolutionaryModel(Model):
     """
 
     trait_bounds: ClassVar[Any] = None
-    _densities_only: ClassVar[bool] = True
 
     def growth(self, trait: Float[Array, "*trait"], env: Any) -> Float[Array, "..."]:
         """The per-capita rate of one type: a scalar, or a matrix A over classes with dn/dt = A n."""
         raise ValueError(f"{type(self).__name__} must define growth(trait, env).")
 
-    def environment(self, t: Float[Array, ""], community: Community) -> Any:
-        """What an individual experiences: any pytree. By default, the community."""
-        return community
 
-    def others_rate(self, community: Community, env: Any) -> Float[Array, " other"]:
-        """The rate of change of `community.others`, none of which may become negative."""
-        raise ValueError(f"{type(self).__name__} has others in its community, so it must define others_rate.")
+class CoevolutionModel(Ecological):
+    """An ecological model in which several guilds evolve. Declare the `growth` of each with `@jd.guild`.
 
-    def initial(self, traits: Float[Array, "morph *trait"]) -> Community:
-        """A rough community to start from, which fixes the shapes. By default one class, and no others."""
-        return Community(traits, jnp.full(len(traits), 0.5 / max(len(traits), 1)))
+    Guilds may differ in their traits, classes and number of morphs. Wherever a verb takes or returns traits, a mutant
+    or a covariance, it is a dict by guild. `initial` gets such a dict, and returns a `Community` of such dicts.
 
-    def vector_field(self, t: Float[Array, ""], y: Community) -> Community:
-        """The rates of change of a community. They follow from `growth`; do not override this."""
-        name = type(self).__name__
-        try:
-            env = self.environment(t, y)
-            matrices = growth_matrices(self, y.traits, env, y)
-        except (IndexError, TypeError) as error:
-            suspect = isinstance(error, IndexError) or "NoneType" in str(error)
-            if not (suspect and type(self).initial is EvolutionaryModel.initial):
-                raise
-            hint = f"{name} defines no initial(), so its community has one class and no others: {error}"
-            raise ValueError(hint).with_traceback(error.__traceback__) from None
-        densities = jnp.sum(matrices * y.densities.reshape(len(matrices), 1, matrices.shape[1]), axis=2)
-        others = None
-        if y.others is not None:
-            others = jnp.atleast_1d(as_floats(self.others_rate(y, env), f"What {name}.others_rate returns"))
-            if others.shape != y.others.shape:
-                raise ValueError(f"{name}.others_rate returned shape {others.shape} for {y.others.size} others.")
-        return Community(y.traits if self.discrete else 0 * y.traits, densities.reshape(y.densities.shape), others)
+    Example:
+        >>> class Mimicry(jd.CoevolutionModel):
+        ...     @jd.guild(bounds=(0.0, 2.0))
+        ...     def model(self, x, env): return 1 - (x - 1) ** 2 - env["model"].densities.sum()
+        ...     @jd.guild(bounds=(0.0, 2.0))
+        ...     def mimic(self, y, env):
+        ...         return 1 - y**2 - (y - env["model"].traits[0]) ** 2 - env["mimic"].densities.sum()
+        >>> round(float(jd.singular_point(Mimicry(), {"model": 0.8, "mimic": 0.4}).trait["mimic"]), 6)
+        0.5
+    """
 
-    def step(self, t: Float[Array, ""], y: Community) -> Community:
-        """The community one generation later. It follows from `growth`; do not override this."""
-        return self.vector_field(t, y)
-
-    def _as_state(self, value: Any) -> Community:
-        value = getattr(value, "community", value)
-        if not isinstance(value, Community):
-            raise ValueError(f"The state of {type(self).__name__} is a jd.Community(traits, densities, others).")
-        traits = trait_rows(self, value.traits, "The resident trait")
-        like = initial_community(self, traits)
-        if value.densities.size != like.densities.size or value.densities.shape not in (
-            like.densities.shape,
-            like.densities.shape[len(traits) == 1 :],
-        ):
-            raise ValueError(f"densities must have shape {like.densities.shape}, not {value.densities.shape}.")
-        wanted, given = (0 if each.others is None else each.others.size for each in (like, value))
-        if wanted != given:
-            raise ValueError(f"The community of {type(self).__name__} has {wanted} others, not {given}.")
-        for name, part in (("densities", value.densities), ("others", value.others)):
-            if part is not None and is_concrete(part) and not np.all(np.isfinite(part) & (np.asarray(part) >= 0)):
-                raise ValueError(f"{name} must be finite and not negative, not {number(part)}.")
-        return Community(traits, value.densities.reshape(like.densities.shape), value.others.ravel() if given else None)
-
-    def _accepts(self, state: Community) -> Bool[Array, ""]:
-        y = self._pack(state)
-        return jnp.all(jnp.isfinite(y) & (y >= 0)) & within_bounds(self, state.traits)
-
-    def _pack(self, state: Community) -> Float[Array, " n"]:
-        return jnp.concatenate([part.ravel() for part in (state.densities, state.others) if part is not None])
-
-    def _unpack(self, y: Float[Array, " n"], like: Community) -> Community:
-        size = like.densities.size
-        return Community(like.traits, y[:size].reshape(like.densities.shape), None if like.others is None else y[size:])
-
-    def _names(self, like: Community) -> tuple[str, ...]:
-        names = ["densities" + str(list(index)) for index in np.ndindex(like.densities.shape)] + [
-            f"others[{i}]" for i in range(0 if like.others is None else like.others.size)
-        ]
-        return tuple(self.state_names if self.state_names and len(self.state_names) == len(names) else names)
+    _jaxdyn_has_guilds: ClassVar[bool] = True
 
 
 Evolving = EvolutionaryModel | FitnessModel
 
 
+def rows_by_guild(model: Ecological | FitnessModel, traits: Any, name: str) -> Any:
+    """`trait_rows` for each guild."""
+    guilds, given = guilds_of(model), by_guild(model, traits, "the traits")
+    return gathered({key: trait_rows(guilds[key], its, name) for key, its in given.items()})
+
+
+def environment_of(model: Ecological, t: Float[Array, ""], y: Community, *drawn: Any) -> Any:
+    """`model.environment`. A random model needs what was `drawn`."""
+    if not drawn and is_random(model):
+        raise ValueError(
+            f"{title(model)} has a random environment, so it has no equilibrium or cycle. Pass key=jax.random.key(0) "
+            "to invasion_fitness, selection_gradient, pip, singular_point, singular_points or evolve."
+        )
+    return model.environment(t, y, *drawn)
+
+
+def community_rates(model: Ecological, t: Float[Array, ""], y: Community, *drawn: Any) -> Community:
+    """The rates of change of a community or, in discrete time, the next one."""
+    try:
+        env = environment_of(model, t, y, *drawn)
+        densities = {
+            name: _times(growth_matrices(guild, (its := part(y, name)).traits, env, its), its.densities)
+            for name, guild in guilds_of(model).items()
+        }
+    except (IndexError, TypeError) as error:
+        suspect = isinstance(error, IndexError) or "NoneType" in str(error)
+        if not (suspect and type(model).initial is Ecological.initial):
+            raise
+        hint = f"{title(model)} defines no initial(), so its community has one class and no others: {error}"
+        raise ValueError(hint).with_traceback(error.__traceback__) from None
+    others = None if y.others is None else _new_others(model, "others_rate", y, env)
+    return Community(
+        y.traits if model.discrete else jax.tree.map(lambda x: 0 * x, y.traits), gathered(densities), others
+    )
+
+
+def after_pulse(model: Ecological, pulse: str, t: Float[Array, ""], y: Community, *drawn: Any) -> Community:
+    """The community just after a pulse."""
+    env = environment_of(model, t, y, *drawn)
+    if pulse_options(model, pulse).others:
+        if y.others is None:
+            raise ValueError(f"{title(model, pulse)} acts on the others, but initial() gives none.")
+        return Community(y.traits, y.densities, _new_others(model, pulse, y, env))
+    densities = {
+        name: _times(pulse_matrices(guild, pulse, (its := part(y, name)).traits, env, its), its.densities)
+        for name, guild in guilds_of(model).items()
+    }
+    return Community(y.traits, gathered(densities), y.others)
+
+
+def _times(matrices: Float[Array, "morph k k"], densities: Float[Array, "morph *classes"]) -> Array:
+    return jnp.sum(matrices * densities.reshape(len(matrices), 1, matrices.shape[1]), axis=2).reshape(densities.shape)
+
+
+def _new_others(model: Ecological, method: str, y: Community, env: Any) -> Float[Array, " other"]:
+    others = jnp.atleast_1d(as_floats(getattr(model, method)(y, env), f"What {title(model, method)} returns"))
+    if others.shape != y.others.shape:
+        raise ValueError(f"{title(model, method)} returned shape {others.shape} for {y.others.size} others.")
+    return others
+
+
 def growth_matrices(
-    model: EvolutionaryModel, traits: Float[Array, "type *trait"], env: PyTree, like: Community
+    owner: EvolutionaryModel | Guild, traits: Float[Array, "type *trait"], env: PyTree, like: Community
 ) -> Float[Array, "type k k"]:
     """`growth` for each row of `traits`, checked, with a scalar as a 1×1 matrix."""
-    classes, name = int(np.prod(like.densities.shape[1:])), type(model).__name__
+    classes, name = int(np.prod(like.densities.shape[1:])), title(owner, "growth")
 
     def one(trait: Array) -> Array:
-        rate = as_floats(model.growth(trait, env), f"What {name}.growth returns")
+        rate = as_floats(owner.growth(trait, env), f"What {name} returns")
         if rate.shape not in ((classes, classes), () if classes == 1 else None):
             wanted = "a scalar" if classes == 1 else f"a {classes}×{classes} matrix"
             cure = (
@@ -151,60 +238,46 @@ def growth_matrices(
                 if classes == 1
                 else "initial() has that many classes"
             )
-            raise ValueError(f"{name}.growth returned shape {rate.shape}, but must return {wanted}: {cure}.")
+            raise ValueError(f"{name} returned shape {rate.shape}, but must return {wanted}: {cure}.")
         return rate.reshape(classes, classes)
 
     return one(traits[0])[None] if len(traits) == 1 else jax.vmap(one)(traits)
 
 
-def initial_community(model: EvolutionaryModel, traits: Float[Array, "morph *trait"]) -> Community:
+def pulse_matrices(
+    guild: Guild, pulse: str, traits: Float[Array, "type *trait"], env: PyTree, like: Community
+) -> Float[Array, "type k k"]:
+    """What a pulse multiplies the densities of each type by."""
+    identity, name = jnp.eye(int(np.prod(like.densities.shape[1:]))), title(guild.model, pulse)
+    others, only = pulse_options(guild.model, pulse)[1:]
+    if only is not None and only not in guilds_of(guild.model):
+        by_guild(guild.model, {only: None}, "the guild")
+        raise ValueError(f"{name} names a guild, but only a jd.CoevolutionModel has guilds.")
+
+    def one(trait: Array) -> Array:
+        if others or only not in (None, guild.name):
+            return identity
+        factor = as_floats(getattr(guild.model, pulse)(trait, env), f"What {name} returns")
+        if factor.shape != identity.shape[: factor.ndim]:
+            raise ValueError(
+                f"{name} returned shape {factor.shape}, but must return what one type's densities are multiplied by: "
+                "a number, one per class, or a matrix over the classes."
+            )
+        return factor if factor.ndim == 2 else factor * identity
+
+    return jax.vmap(one)(traits)
+
+
+def initial_community(model: Ecological, traits: Any) -> Community:
     """`model.initial(traits)`, checked."""
-    guess, name = model.initial(traits), type(model).__name__
-    if not isinstance(guess, Community):
-        raise ValueError(f"{name}.initial must return a jd.Community, not a {type(guess).__name__}.")
-    if guess.densities.ndim not in (1, 2) or len(guess.densities) != len(traits):
-        raise ValueError(
-            f"{name}.initial returned densities of shape {guess.densities.shape} for {len(traits)} morph(s); "
-            "they must be [morph] or [morph, class]."
-        )
-    return Community(traits, guess.densities, None if guess.others is None else guess.others.ravel())
-
-
-def trait_range(model: Evolving) -> tuple[Float[Array, "*trait"], Float[Array, "*trait"]]:
-    """`model.trait_bounds`, checked."""
-    with jax.ensure_compile_time_eval():
-        return as_bounds(model.trait_bounds, f"{type(model).__name__}.trait_bounds")
-
-
-def as_bounds(bounds: Any, name: str) -> tuple[Float[Array, "*trait"], Float[Array, "*trait"]]:
-    """A pair of numbers, or of vectors, in order."""
-    if not (hasattr(bounds, "__len__") and len(bounds) == 2):
-        raise ValueError(f"{name} must be (lower, upper), not {bounds!r}.")
-    lower, upper = as_floats(bounds[0], name), as_floats(bounds[1], name)
-    if lower.shape != upper.shape or lower.ndim > 1:
-        raise ValueError(f"{name} must be two numbers or two vectors, not shapes {lower.shape} and {upper.shape}.")
-    if is_concrete((lower, upper)) and not np.all(np.asarray(lower) < np.asarray(upper)):
-        raise ValueError(f"{name} must have lower < upper, not ({number(lower)}, {number(upper)}).")
-    return lower, upper
-
-
-def trait_rows(model: Evolving, traits: Any, name: str) -> Float[Array, "morph *trait"]:
-    """One trait value, or a row per morph, as rows. A known value outside the bounds is refused."""
-    lower, upper = trait_range(model)
-    given = as_floats(traits, name)
-    if given.size and given.shape not in (lower.shape, given.shape[:1] + lower.shape):
-        one = f"a vector of {lower.size}" if lower.ndim else "a number"
-        raise ValueError(f"{name} must be {one}, or one per morph, not of shape {given.shape}.")
-    if is_concrete((given, lower, upper)):
-        known = np.asarray(given).reshape(-1, *lower.shape)
-        for row in known:
-            if not np.all((np.asarray(lower) <= row) & (row <= np.asarray(upper)) & np.isfinite(row)):
-                raise ValueError(f"{name} {number(row)} is outside the bounds ({number(lower)}, {number(upper)}).")
-        return as_floats(known, name)
-    return given.reshape(-1, *lower.shape)
-
-
-def within_bounds(model: Evolving, traits: Float[Array, "..."]) -> Bool[Array, ""]:
-    """The traced form of the check in `trait_rows`."""
-    lower, upper = trait_range(model)
-    return jnp.all((lower <= traits) & (traits <= upper))
+    given, name = model.initial(traits), title(model, "initial")
+    if (guess := as_community(given)) is None:
+        raise ValueError(f"{name} must return a jd.Community, not a {type(given).__name__}.")
+    densities = by_guild(model, guess.densities, "the densities of initial()")
+    for guild, rows in by_guild(model, traits, "the traits").items():
+        if densities[guild].ndim not in (1, 2) or len(densities[guild]) != len(rows):
+            raise ValueError(
+                f"{name} returned densities of shape {densities[guild].shape} for {len(rows)} morph(s)"
+                f"{f' of {guild}' * bool(guild)}; they must be [morph] or [morph, class]."
+            )
+    return Community(traits, gathered(densities), None if guess.others is None else guess.others.ravel())

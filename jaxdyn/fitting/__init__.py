@@ -1,21 +1,23 @@
 """Fitting models to data."""
 
 from ._calibrate import Calibration, calibrate
+from ._compare import compare_fits
+from ._estimate.derived import Derived
+from ._estimate.profile import Profile
+from ._estimate.result import Fit
 from ._fit import fit
-from ._likelihood import log_likelihood
-from ._profile import Profile
-from ._result import Fit
+from ._likelihood.likelihood import log_likelihood
 from ._sensitivity import Sensitivity, sensitivity
-from ._series import read_series
 
 __all__ = [
     "Calibration",
+    "Derived",
     "Fit",
     "Profile",
     "Sensitivity",
     "calibrate",
+    "compare_fits",
     "fit",
     "log_likelihood",
-    "read_series",
     "sensitivity",
 ]

@@ -1,32 +1,44 @@
 """The parameters that minimise any differentiable loss."""
 
+import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, Generic
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._core.compiling import compiled
+from .._core.options import whole_number
+from .._core.status import OK, SolverError, Status, define, first_failure, mask, report
+from .._core.tracing import frozen, is_concrete, is_untransformed, tolerance
+from .._solve.implicit import implicit_root
 from ..dynamics._parameters import admissible
-from ..numerics._implicit import implicit_root
-from ..numerics._options import whole_number
-from ..numerics._quick_jit import brisk_jit
-from ..numerics._status import OK, SolverError, Status, define, first_failure, mask, report
-from ..numerics._text import number, table
-from ..numerics._tracing import frozen, is_concrete, tolerance
-from ._coordinates import Bounds, Coordinates, Free, M, Starts, check_bounds, listed_starts, starting_points
-from ._minimise import (
+from ._calibration import Calibration
+from ._optimise.coordinates import (
+    Bounds,
+    Coordinates,
+    Free,
+    M,
+    Starts,
+    check_bounds,
+    check_few_unknowns,
+    listed_starts,
+    starting_points,
+)
+from ._optimise.descent import checked_steps, descend
+from ._optimise.minimise import (
     BAD_START,
     NOT_A_MINIMUM,
     Local,
     Policy,
-    best_search,
     idle,
     minimise,
-    poison,
+    nan_derivative_if,
     unit_diagonal,
 )
 
@@ -39,44 +51,6 @@ _FAR = 10.0  # a coordinate that went this far before it ceased to matter has ru
 Objective = Callable[[Float[Array, " n"]], Float[Array, ""]]
 
 
-class Calibration(eqx.Module, Generic[M]):
-    """The `model` that minimises a loss, the `loss` there, and the number of `steps` that the search took."""
-
-    model: M
-    loss: Float[Array, ""]
-    status: Status
-    steps: Int[Array, ""]
-    _start: Float[Array, " n"]
-    _at_bound: Bool[Array, " n"]
-    _flat: Bool[Array, " n"]
-    _tied: Bool[Array, " n"]
-    _free: Free
-
-    @property
-    def warnings(self) -> list[str]:
-        """What to know before using the values."""
-        notes = (
-            (
-                self._at_bound,
-                "ran to the end of the range; a positive parameter stays positive unless bounds= says not",
-            ),
-            (self._flat, "had no effect on the loss"),
-            (self._tied, "cannot be separated: other values give the same loss"),
-        )
-        labels = np.array(self._free.labels)
-        return [f"{', '.join(labels[np.asarray(on)])} {text}." for on, text in notes if self.status.ok and np.any(on)]
-
-    def __repr__(self) -> str:
-        if not is_concrete(self) or self.status.code.ndim:
-            return eqx.tree_pformat(self)
-        if not self.status.ok:
-            return f"No calibration. {self.status}"
-        title = f"Calibration of {type(self.model).__name__}: loss {number(self.loss, 4)}, in {self.steps} steps"
-        rows = zip(self._free.labels, self._free.take(self.model), self._start, strict=True)
-        notes = (f"Warning: {text}" for text in self.warnings)
-        return "\n".join([title, table(("parameter", "value", "start"), rows), *notes])
-
-
 def calibrate(
     loss: Callable[[M], ArrayLike],
     model: M,
@@ -87,48 +61,74 @@ def calibrate(
     spread: float = 3.0,
     key: PRNGKeyArray | None = None,
     max_steps: int = 200,
+    optimiser: Any = None,
+    steps: int | None = None,
+    progress: bool = True,
     throw: bool = True,
 ) -> Calibration[M]:
-    """The model whose `free` parameters (at most 200 numbers) minimise `loss(model)`, searching from their values.
+    """The parameters that minimise any differentiable loss.
 
     The loss needs only a gradient, and may be NaN in places, as a failed solve makes it: the search steps back from
-    there. The units of the parameters and of the loss do not matter. Parameters keep to their declared ranges and to
-    `bounds`, and a positive one stays positive unless `bounds` gives it a lower bound or None. `starts`, `spread` and
-    `key` are as in `fit`.
+    there. The units of the parameters and of the loss do not matter. The result has implicit derivatives in the other
+    parameters and in whatever the loss closes over. There may be at most 200 unknowns.
 
-    The result has implicit derivatives in the other parameters and in whatever the loss closes over. Each plain call
-    compiles the loss anew, so for many targets call this under `jax.vmap` or `jax.jit`.
+    An `optimiser` takes any number of unknowns, such as a network's weights. The result is then the best point that
+    its steps visited: it is not checked to be a minimum, `.converged` is false, and its derivatives are NaN.
+
+    Args:
+        loss: A function from a model to one number.
+        model: The model whose values the search starts from.
+        free: The parameters to search; by default as in `fit`. A module stands for all its arrays, and a path such as
+            "prey.r" for one.
+        bounds: `(lower, upper)` by name; None is no bound. Declared ranges always hold, and otherwise a positive value
+            stays positive.
+        starts: How many starts to search from, or a dict of their values by parameter.
+        spread: Random starts differ from the model's values by up to this factor.
+        key: The random key of the starts. Without one, they are the same each time.
+        max_steps: The most steps of a search without an optimiser.
+        optimiser: An optax optimiser, such as `optax.adam(1e-2)`. It steps in a network's weights as they are, and in
+            the logarithm of a positive parameter.
+        steps: How many steps the optimiser takes from each start; 1000 by default.
+        progress: Whether to show the optimiser's progress.
+        throw: Whether a failure outside `jit` and `vmap` raises. If not, the numbers are NaN.
+
+    Returns:
+        The `Calibration`.
+
+    Raises:
+        ValueError: If the loss or an option cannot be used.
+        SolverError: If the search does not end at a minimum; with an optimiser, if the loss is flat or
+            fails at the start.
+
+    Example:
+        >>> class Decay(jd.Model):
+        ...     rate: float = 1.0
+        ...     def vector_field(self, t, n): return -self.rate * n
+        >>> round(float(jd.calibrate(lambda m: (jnp.log(2) / m.rate - 4) ** 2, Decay()).model.rate), 4)
+        0.1733
     """
-    chosen = Free.of(model, free)
+    chosen = Free.of(model, free, nested=optimiser is not None)
     if not callable(loss):
         raise ValueError(f"loss must be a function of the model, not a {type(loss).__name__}.")
     limits = chosen.limits(model, check_bounds(bounds, chosen.names))
+    steps = checked_steps(optimiser, steps)
+    if optimiser is None:
+        check_few_unknowns(len(chosen.labels))
     count, listed = listed_starts(starts, spread, chosen, len(chosen.labels))
     max_steps = whole_number(max_steps, "max_steps", 0, 2**30)
-
-    def value(x: Float[Array, " n"]) -> Float[Array, ""]:
-        trial = chosen.put(model, x)
-        result: Any = loss(trial)
-        if not eqx.is_array_like(result) or np.size(result) != 1 or jnp.iscomplexobj(result):
-            got = f"shape {np.shape(result)}" if eqx.is_array(result) else f"a {type(result).__name__}"
-            raise ValueError(f"The loss must return one real number, not {got}.")
-        return mask(jnp.asarray(result, float).reshape(()), admissible(trial))
-
-    start = chosen.take(model)
-    objective = eqx.filter_closure_convert(value, start)
-    traced = not is_concrete((objective, model, key))
-
-    def run(objective: Objective, model: M, derivative: Callable) -> Calibration[M]:
-        coordinates = Coordinates.around(chosen.take(model), *limits)
-        points = starting_points(coordinates, count, listed, key, spread)  # pyright: ignore[reportArgumentType]
-        return _solve(objective, model, chosen, coordinates, points, max_steps, derivative, traced)
-
+    traced = not is_untransformed()
+    problem = loss, model, chosen, limits, count, listed, key, np.asarray(spread, float)
     try:
-        result = brisk_jit(run)(objective, model, _reverse)
+        if optimiser is None:
+            result = _solve(*problem, max_steps, traced, _reverse)
+        else:
+            result = (compiled()(_train) if traced else _train)(*problem, optimiser, steps, progress, traced)
     except ValueError as error:
         if "Reverse-mode differentiation does not work" not in str(error):
             raise
-        result = brisk_jit(run)(objective, model, _forward)
+        if optimiser is not None:
+            raise ValueError(f"An optimiser needs the loss's gradient in reverse mode. {error}") from error
+        result = _solve(*problem, max_steps, traced, _forward)
     if is_concrete(result):
         if throw and result.status.code == BAD_START:
             _explain(loss, model, result.status)
@@ -155,17 +155,78 @@ def _forward(function: Objective, z: Array) -> tuple[Array, Array]:
     return value, gradient
 
 
+def _loss_at(loss: Callable[[M], ArrayLike], model: M, free: Free, x: Float[Array, " n"]) -> Float[Array, ""]:
+    trial = free.put(model, x)
+    result: Any = loss(trial)
+    if not eqx.is_array_like(result) or np.size(result) != 1 or jnp.iscomplexobj(result):
+        got = f"shape {np.shape(result)}" if eqx.is_array(result) else f"a {type(result).__name__}"
+        raise ValueError(f"The loss must return one real number, not {got}.")
+    return mask(jnp.asarray(result, float).reshape(()), admissible(trial))
+
+
+@compiled("none")
+def _begin(model: Any, free: Free, limits: Any, *starts: Any) -> tuple[Array, Coordinates, list[Array]]:
+    start = free.take(model)
+    coordinates = Coordinates.around(start, *limits)
+    return start, coordinates, list(starting_points(coordinates, *starts))
+
+
+def _in_coordinates(z: Float[Array, " n"], args: tuple[Objective, Coordinates]) -> Float[Array, ""]:
+    return args[0](args[1].values(z))
+
+
+def _train(loss: Callable[[M], ArrayLike], model: M, free: Free, *options: Any) -> Calibration[M]:
+    """The best of the optimiser's runs from each start."""
+    *starts, optimiser, steps, progress, traced = options
+    start, coordinates, points = _begin(model, free, *starts)
+    objective: Any = eqx.Partial(_loss_at, loss, model, free)
+    if traced:
+        objective = eqx.filter_closure_convert(objective, start)
+
+    def run(z: Array) -> tuple[Array, Array, Array]:
+        return descend(_in_coordinates, (objective, coordinates), z, optimiser, steps, coordinates.box, progress)
+
+    if not traced:
+        return _best_run(model, free, start, coordinates, jax.tree.map(lambda *each: np.stack(each), *map(run, points)))
+    result = _best_run(model, free, start, coordinates, jax.lax.map(run, jnp.stack(points)))
+    # A point that is no minimum has no implicit derivative, and a derivative of 0 would be wrong.
+    x = free.take(result.model)
+    spoilt = nan_derivative_if(jnp.append(start, objective(x)), True)
+    x, value, history = jax.tree.map(lambda leaf: leaf * spoilt, (x, result.loss, result.history))
+    return dataclasses.replace(result, model=free.put(model, x), loss=value, history=history)
+
+
+@compiled("none")
+def _best_run(model: M, free: Free, start: Array, coordinates: Coordinates, runs: Any) -> Calibration[M]:
+    winner = jnp.argmin(jnp.nan_to_num(runs[1], nan=jnp.inf))
+    z, value, history = (each[winner] for each in runs)
+    flat = jnp.all(history == value) & (value != 0)
+    code = first_failure((jnp.isnan(value), BAD_START), (flat, FLAT_LOSS))
+    x, value = mask((coordinates.values(z), value), code == OK)
+    steps, none = jnp.asarray(len(history) - 1), jnp.zeros(len(z), bool)
+    at_bound = (z <= coordinates.box[0]) | (z >= coordinates.box[1])
+    return Calibration(free.put(model, x), value, Status(code), steps, start, at_bound, none, none, free, history)
+
+
+@compiled()
 def _solve(
-    objective: Objective,
+    loss: Callable[[M], ArrayLike],
     model: M,
     free: Free,
-    coordinates: Coordinates,
-    points: Float[Array, "start n"],
+    limits: Any,
+    count: int,
+    listed: Any,
+    key: PRNGKeyArray | None,
+    spread: Any,
     max_steps: int,
-    derivative: Callable,
     traced: bool,
+    derivative: Callable,
 ) -> Calibration[M]:
-    fixed, size, box = frozen(objective), points.shape[1], coordinates.box()
+    loss_at = functools.partial(_loss_at, loss, model, free)
+    start = free.take(model)
+    objective, coordinates = eqx.filter_closure_convert(loss_at, start), Coordinates.around(start, *limits)
+    points = starting_points(coordinates, count, listed, key, spread)
+    fixed, size, box = frozen(objective), points.shape[1], coordinates.box
     reach = tolerance(1e-6)
 
     def evaluate(z: Float[Array, " n"], _: Array) -> Local:
@@ -179,12 +240,17 @@ def _solve(
         curvature = (axes * jnp.abs(levels)) @ axes.T / scale / scale[:, None]
         return Local(values[0], gradients[0] * slopes, curvature, matrix)
 
-    search = best_search(jax.lax.map(lambda z: minimise(evaluate, z, box, Policy(max_steps), jnp.eye(size)), points))
+    searches = jax.lax.map(lambda z: minimise(evaluate, z, box, Policy(max_steps), jnp.eye(size)), points)
+    # A search that did not converge wins only if it is clearly the lowest, and is then a failure.
+    values = jnp.where(searches.code == BAD_START, jnp.inf, searches.local.value)
+    winner = jnp.argmin(values + jnp.where(searches.code == OK, 0.0, tolerance(1e-8) * jnp.abs(values)))
+    search = jax.tree.map(lambda leaf: leaf[winner], searches)
     z, local = search.point, search.local
     still = idle(z, local, box)
     at_bound = (still & (jnp.abs(z - coordinates.origin) > _FAR)) | (
         jnp.abs(local.gradient) > 1e3 * jnp.diag(local.curvature)
     )
+    at_bound &= ~coordinates.linear
     still |= at_bound
     levels, axes = jnp.linalg.eigh(unit_diagonal(local.extra, ~still)[0])
     tied = jnp.any((jnp.abs(levels) < 30 * reach) & (jnp.abs(axes) > 0.01), axis=1)
@@ -202,12 +268,10 @@ def _solve(
             return jnp.where(held, point - anchor, derivative(lambda p: function(axes.values(p)), point)[1])
 
         z = implicit_root(stationary, z, (objective, coordinates, z, still))
-        z = z * poison(z, jnp.any(tied))
+        z = z * nan_derivative_if(z, jnp.any(tied))
         value = objective(coordinates.values(z))
     best = free.put(model, mask(coordinates.values(z), code == OK))
-    return Calibration(
-        best, mask(value, code == OK), Status(code), search.steps, free.take(model), at_bound, flat, tied, free
-    )
+    return Calibration(best, mask(value, code == OK), Status(code), search.steps, start, at_bound, flat, tied, free)
 
 
 def _symmetric(secants: Float[Array, "n n"]) -> Float[Array, "n n"]:

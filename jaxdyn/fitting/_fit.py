@@ -1,7 +1,8 @@
 """Maximum-likelihood fits to time series."""
 
+import concurrent.futures
+import dataclasses
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import diffrax
@@ -11,53 +12,57 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._core.options import whole_number
+from .._core.status import OK, SolverError, report
+from .._core.tracing import frozen, is_concrete
+from .._integrate.problem import STEP_BUDGET, STIFF
 from ..dynamics._model import Model
-from ..dynamics._parameters import admissible
-from ..numerics._implicit import implicit_root
-from ..numerics._march import STEP_BUDGET, STIFF
-from ..numerics._options import whole_number
-from ..numerics._quick_jit import brisk_jit
-from ..numerics._status import INVALID_PARAMETERS, OK, SolverError, Status, first_failure, mask, report
-from ..numerics._tracing import frozen, is_concrete
-from ._coordinates import (
-    Bounds,
-    Coordinates,
-    Free,
-    Starts,
-    check_bounds,
-    listed_starts,
-    starting_points,
-    stated_range,
-)
-from ._initial import plan_initial, stacked, stated_systems
-from ._likelihood import evaluate, solver_policy
-from ._minimise import BAD_START, NOT_A_MINIMUM, poison
-from ._noise import Sigma, Spread
-from ._observations import Columns, Noise, Observations, Observe, as_datasets, observations
-from ._result import Fit, Held
-from ._search import Ends, Problem, search
-from ._uncertainty import assess
+from ._estimate.conclusion import conclude, conclude_training, glance, only
+from ._estimate.plan import check_enough_data, plan
+from ._estimate.problem import Prior, Problem, objective
+from ._estimate.result import Fit
+from ._estimate.search import Ends, Objective, search, unstarted
+from ._likelihood.cases import Known
+from ._likelihood.likelihood import statement
+from ._likelihood.noise import Dispersion, Sigma
+from ._likelihood.observations import Columns, Names, Noise, Observations, Observe
+from ._likelihood.process import ProcessNoise
+from ._likelihood.solutions import solver_policy
+from ._optimise.coordinates import Bounds, Starts
+from ._optimise.descent import checked_steps, descend
+from ._optimise.minimise import BAD_START
 
-_MOST_DERIVATIVES = 50_000_000
+_MOST_SLOTS, _MOST_UNKNOWNS = 200, 1000  # in one series and in all, for a search that forms their Hessian
+_HEAD = 250  # on a long series with process noise, the starts race over this many times, and only the best goes on
+_LEARNING_RATE = 1e-2
+_STARTS = 16
 
 
 def fit(
     model: Model,
     data: Any,
-    free: str | Iterable[str] | None = None,
+    free: Names | None = None,
     noise: Noise = "lognormal",
     *,
     initial: Any = None,
-    free_initial: bool | str | Iterable[str] = True,
+    free_initial: bool | Names = True,
+    per_series: Names = (),
+    known: Known = None,
     sigma: Sigma = None,
+    dispersion: Dispersion = None,
+    process_noise: ProcessNoise = False,
     columns: Columns = None,
     observe: Observe | None = None,
+    increments: Names = (),
+    prior: Prior | None = None,
     bounds: Bounds | None = None,
-    starts: Starts = 16,
+    starts: Starts = _STARTS,
     spread: float = 3.0,
     key: PRNGKeyArray | None = None,
     windows: int | None = None,
     max_steps: int = 200,
+    optimiser: Any = None,
+    steps: int | None = None,
     solver: str | diffrax.AbstractSolver = "auto",
     rtol: float | None = None,
     atol: float | None = None,
@@ -67,67 +72,111 @@ def fit(
 ) -> Fit:
     """The parameters and the initial state of greatest likelihood, searched for from the model's values.
 
-    The model is deterministic, in continuous or discrete time, and all noise is in the observations. There may be at
-    most 200 unknowns and 200,000 values. `model`, `initial` and `sigma` may be traced.
+    The model may be in continuous or discrete time. There may be at most 200,000 values, and without an `optimiser` 200
+    unknowns in a series and 1000 in all. `model`, `initial`, `known` and the sizes of the noise may be traced.
 
     Args:
+        model: A `jd.Model` or a `jd.EvolutionaryModel`.
         data: A Dataset along `time`, a DataFrame or a path. For several series that share the parameters, a list or
             a dict of them, or a Dataset with a second dimension.
-        free: The parameters to estimate; all by default.
-        noise: "lognormal", "normal" or "poisson", or a dict of these by column.
-        initial: The state at the first time, a dict of some of its entries, or a list with one for each series. It
-            is a guess, which by default comes from the data. An exact zero is held, unless the data contradict it.
+        free: The parameters to estimate; by default the model's own, and with an `optimiser` those of its modules
+            too. A module's name frees all its arrays.
+        noise: "lognormal", "normal", "poisson" or "negative_binomial", or a dict of these by column.
+        initial: The state at the first time, a dict of some of its entries, or a list or dict of those by series.
+            It is a guess, which by default comes from the data. An exact zero is held, unless the data contradict it.
         free_initial: Whether to estimate the initial state, or the names of the entries to estimate.
+        per_series: The parameters that each series has its own of. The rest are shared.
+        known: For some parameters, a dict of each series' value or `jd.Forcing`, or the column that holds it.
         sigma: The noise's known standard deviation, for all columns or as a dict. By default each column's is
-            estimated; "shared" estimates one for all.
+            estimated; "shared" estimates one for all. With process noise, 0 makes the observations exact.
+        dispersion: The known k of negative binomial noise, whose variance is μ + μ²/k. By default it is estimated.
+        process_noise: Whether noise also perturbs the state, on the scale of `noise`; or the names of the states that
+            it perturbs; or a dict of their known standard deviations, with True for those to estimate.
         columns: A dict from states to the columns that observe them, or a list of the columns to use. Otherwise
             names match whatever their case, and a unit in brackets is passed over.
         observe: A function of `(model, t, y)` that returns a dict of what the columns measure.
+        increments: The columns that count how much their state grew since the last time. A first value is not used.
+        prior: A function from the model to a log density, which is added to what is maximised. A parameter in
+            `per_series` is there an array along the series.
         bounds: `(lower, upper)` for free parameters and initial states, by name; None is no bound. Declared ranges
             always hold, and otherwise a positive value stays positive.
         starts: How many starts to search from at once, or a dict of their values by parameter.
         spread: Random starts differ from the model's values by up to this factor.
         key: The random key of the starts. Without one, they are the same each time.
-        windows: In how many stages the fitted stretch of time grows; by default by about 45% a stage.
+        windows: In how many stages the fitted stretch of time grows; by default by about 45% a stage. An
+            optimiser has one stage by default, and otherwise takes `steps` in each.
         max_steps: The most quasi-Newton steps of a start on the whole series.
-        solver: As in `simulate`, like `rtol` and `atol`. Under `jit`, "auto" means "explicit".
+        optimiser: An optax optimiser, which runs from one start in reverse mode. Where a network is free the default
+            is Adam, and the fit is the best point visited, with no errors, intervals or AIC. Otherwise quasi-Newton
+            steps finish the search.
+        steps: The optimiser's number of steps; 1000 by default.
+        solver: As in `simulate`. Under `jit`, "auto" means "explicit".
+        rtol: As in `simulate`.
+        atol: As in `simulate`.
         max_solver_steps: The most steps of one solve. The default grows with the data, and 16-fold if it is too few.
+        progress: Whether to show the progress of long work.
+        throw: Whether a failure outside `jit` and `vmap` raises. If not, the numbers are NaN.
+
+    Returns:
+        The `Fit`.
+
+    Raises:
+        ValueError: If the data, the state or an option cannot be used.
+        SolverError: If the search does not end at an optimum.
+
+    Example:
+        >>> class Decay(jd.Model):
+        ...     rate: float = 1.0
+        ...     def vector_field(self, t, n): return -self.rate * n
+        >>> data = {"day": [0, 1, 2, 3], "n": [80, 40, 20, 10]}
+        >>> round(float(jd.fit(Decay(), data, sigma=0.1, progress=False).model.rate), 4)
+        0.6931
     """
-    chosen, datasets = Free.of(model, free), as_datasets(data)
-    systems, stated = stated_systems(model, initial, datasets)
-    seen = observations(systems[0], datasets, noise, columns, observe)
-    estimated, guess, observed = plan_initial(systems, stated, seen, free_initial)
-    entries = tuple((int(i), int(k)) for i, k in np.argwhere(estimated))
-    names = model._names(systems[0].like)
-    bounds = check_bounds(bounds, (*chosen.names, *dict.fromkeys(names[k] for _, k in entries)))
-    ranges = [stated_range(names[k], bounds[names[k]]) if names[k] in bounds else (np.nan, np.inf) for _, k in entries]
-    limits = np.hstack([chosen.limits(model, bounds), np.array(ranges).reshape(-1, 2).T])
-    signed = [_changes_sign(seen, names[k]) for _, k in entries]
-    limits[0, len(chosen.labels) :][np.isnan(limits[0, len(chosen.labels) :]) & np.array(signed, bool)] = -np.inf
-    count, listed = listed_starts(starts, spread, chosen, limits.shape[1])
-    sigmas = Spread.of(sigma, seen)
-    _check_sizes(seen, sigmas, limits.shape[1], count * max(len(names), len(seen.columns)))
+    it = statement(model, data, initial, noise, sigma, dispersion, process_noise, known, columns, observe, increments)
+    cases, process, unknowns, coordinates, points = plan(
+        it, free, per_series, free_initial, bounds, starts, spread, key, optimiser is not None
+    )
     max_steps = whole_number(max_steps, "max_steps", 0, 2**30)
     windows = None if windows is None else whole_number(windows, "windows", 0, 1000)
-    spreads = np.array([spread] * len(chosen.labels) + [1.0 if observed[at] else spread for at in entries], float)
-    states, coordinates, points = _begin(
-        model, stacked(systems), guess, chosen, entries, limits, count, listed, key, spreads
-    )
+    too_many = unknowns.places.shape[1] > _MOST_SLOTS or len(unknowns.slots) > _MOST_UNKNOWNS
+    if optimiser is None and unknowns.free.weights.any():
+        import optax
 
-    def attempt(method: Any, effort: int) -> tuple[Problem, Ends, Ends]:
-        budget = _budget(model, seen, effort) if max_solver_steps is None else max_solver_steps
-        policy = solver_policy(systems[0], seen, method, rtol, atol, budget)
-        problem = Problem(model, states, seen.unlabelled(), sigmas, policy, chosen, coordinates, entries)
-        return problem, *search(_constant(problem), points, windows, max_steps, progress)
+        optimiser = optax.adam(_LEARNING_RATE)
+    steps = checked_steps(optimiser, steps)
+    if too_many and optimiser is None:
+        raise ValueError(
+            f"There are {len(unknowns.slots)} unknowns; there must be from 1 to {_MOST_SLOTS} in a series, and at most "
+            f"{_MOST_UNKNOWNS} in all. Change free=, or give an optimiser, as in optimiser=optax.adam(1e-2)."
+        )
+    if optimiser is not None and len(points) not in (1, _STARTS):
+        raise ValueError("An optimiser runs from one start, the model's own values; leave out starts=.")
+    if not (trained_only := too_many or unknowns.free.weights.any()):
+        check_enough_data(it, unknowns, len(points))
+    if not (prior is None or callable(prior)):
+        raise ValueError("prior must be a function from the model to a log density.")
+
+    def attempt(method: Any, effort: int) -> tuple[Problem, Ends, Ends, Any]:
+        budget = _budget(model, it.data, process is not None, effort) if max_solver_steps is None else max_solver_steps
+        policy = solver_policy(it.systems[0], it.data, method, rtol, atol, budget)
+        problem = Problem(cases, it.data.unlabelled(), it.spread, process, policy, unknowns, coordinates, prior)
+        _check_prior(problem, points[0])
+        if optimiser is None:
+            return problem, *_search(problem, points, windows, max_steps, progress), None
+        ends, best, training = _train(_constant(problem), points[0], optimiser, steps, windows, progress)
+        if trained_only:
+            return problem, ends, best, training
+        return problem, *_search(problem, best.point[None], 0, max_steps, progress), None
 
     method = "explicit" if solver == "auto" else solver
-    problem, ends, best = attempt(method, 1)
+    problem, ends, best, training = attempt(method, 1)
     traced = not is_concrete((problem, best))
     if not traced and solver == "auto" and _hindered(ends, best, STIFF):
-        problem, ends, best = attempt(method := "implicit", 1)
+        problem, ends, best, training = attempt(method := "implicit", 1)
     if not traced and max_solver_steps is None and _hindered(ends, best, STEP_BUDGET):
-        problem, ends, best = attempt(method, 16)
-    result = eqx.tree_at(lambda whole: whole._held.arrays.data, _conclude(problem, ends, best, traced), seen)
+        problem, ends, best, training = attempt(method, 16)
+    result = conclude_training(problem, ends, best, *training) if training else conclude(problem, ends, best, traced)
+    result = eqx.tree_at(lambda whole: whole._held.arrays.data, result, it.data)
     if not traced:
         if throw and best.code == BAD_START:
             raise SolverError(result._failure(), result.status)
@@ -141,19 +190,49 @@ def _constant(problem: Problem) -> Problem:
     return problem if is_concrete(problem) else frozen(problem)
 
 
-def _changes_sign(data: Observations, name: str) -> bool:
-    if data.observe is not None or name not in data.sources:
-        return False
-    column = np.asarray(data.values)[..., data.sources.index(name)]
-    return bool(np.nanmin(column) < -0.25 * np.nanmax(column))
+def _check_prior(problem: Problem, z: Float[Array, " n"]) -> None:
+    if problem.prior is not None and is_concrete(value := problem.log_prior(z)) and not np.isfinite(value):
+        raise ValueError(f"The prior is {value} at the model's own values; start where its density is positive.")
 
 
-def _budget(model: Model, data: Observations, effort: int) -> int | None:
+def _search(problem: Problem, points: Array, windows: int | None, max_steps: int, progress: bool) -> tuple[Ends, Ends]:
+    if problem.process is not None and problem.data.ts.shape[1] >= 4 * _HEAD and len(points) > 2:
+        data = dataclasses.replace(problem.data, ts=problem.data.ts[:, :_HEAD], values=problem.data.values[:, :_HEAD])
+        head = Objective(_constant(dataclasses.replace(problem, data=data)), len(points) + 1)
+        points = jnp.stack([points[0], search(head, points, windows, max_steps, progress)[1].point])
+    batched = Objective(_constant(problem), len(points) + 1)
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        if is_concrete((problem, points)):  # the Hessian compiles meanwhile, on a point that costs no solving
+            nowhere = unstarted(problem, np.full((len(points) + 1, points.shape[1]), np.nan))
+            pool.submit(conclude, problem, nowhere, jax.tree.map(lambda leaf: leaf[0, ...], nowhere), False)
+        return search(batched, points, windows, max_steps, progress)
+
+
+def _train(
+    problem: Problem, z: Array, optimiser: Any, steps: int, windows: int | None, progress: bool
+) -> tuple[Ends, Ends, tuple]:
+    """The ends of an optimiser's run, in the form of a search's; and its log-likelihood, misfit and history."""
+    counted = problem if problem.process is not None else only(problem, glance(problem, z)[1].weights != 0)
+    ts = np.asarray(problem.data.ts)
+    for last in np.geomspace(2, max(ts.shape[1] - 1, 2), windows or 1)[:-1]:
+        window = np.minimum(ts, ts[:, : round(last) + 1][:, -1:])
+        early = eqx.tree_at(lambda whole: whole.data.ts, only(counted, (ts == window)[..., None]), window)
+        z = descend(objective, early, z, optimiser, steps, problem.coordinates.box, progress)[0]
+    z, lowest, history = descend(objective, counted, z, optimiser, steps, problem.coordinates.box, progress)
+    value, misfit, evidence = glance(problem, z)
+    best = Ends(z, lowest, jnp.where(jnp.isnan(lowest), BAD_START, OK), jnp.asarray(steps), evidence)
+    return jax.tree.map(lambda leaf: leaf[None], best), best, (value, misfit, history)
+
+
+def _budget(model: Model, data: Observations, by_interval: bool, effort: int) -> int | None:
     """The steps of one solve. All starts wait for the slowest, so one that strays must be cut short."""
     if model.discrete or not is_concrete(model.period):
         return None
-    periods = 0 if model.period is None else np.ptp(data.ts, axis=1).max() / max(float(model.period), 1e-300)
-    return int(min(effort * (512 + 32 * data.ts.shape[1] + 256 * 2 ** np.ceil(np.log2(1 + periods))), 2**20))
+    outputs, span = data.ts.shape[1], np.ptp(data.ts, axis=1).max()
+    if by_interval:
+        outputs, span = 0, np.diff(data.ts, axis=1).max(initial=0)
+    periods = 0 if model.period is None else span / max(float(model.period), 1e-300)
+    return int(min(effort * (512 + 32 * outputs + 256 * 2 ** np.ceil(np.log2(1 + periods))), 2**20))
 
 
 def _hindered(ends: Ends, best: Ends, cause: int) -> bool:
@@ -161,72 +240,3 @@ def _hindered(ends: Ends, best: Ends, cause: int) -> bool:
     stopped = (ends.code != OK) & (ends.evidence.code == cause)
     own = stopped[-1] and ends.code[-1] == BAD_START
     return bool(own or np.mean(stopped) >= 0.5 or (best.code != OK and best.evidence.code == cause))
-
-
-def _check_sizes(data: Observations, sigmas: Spread, unknowns: int, copies: int) -> None:
-    counts, estimated = np.sum(data.seen, axis=(0, 1)), np.asarray(sigmas.estimated)
-    extra = int(estimated.any() if sigmas.shared else estimated.sum())
-    if counts.sum() < unknowns + extra + (extra > 0) or not np.any(np.ptp(data.ts, axis=1)):
-        raise ValueError(
-            f"Too few points: {counts.sum()} values at {np.unique(data.ts).size} times cannot fix {unknowns + extra} "
-            "unknowns (parameters, initial states and sigmas); add data, or free fewer."
-        )
-    for name, count, own in zip(data.columns, counts, estimated & ~sigmas.shared, strict=True):
-        if own and count < 3:
-            raise ValueError(f"Too few points: column {name!r} has {count}, which cannot fix its sigma; give sigma=.")
-    if data.ts.size * unknowns * copies > _MOST_DERIVATIVES:
-        raise ValueError(f"starts × times × states × unknowns is above {_MOST_DERIVATIVES:,}; use fewer starts.")
-
-
-@brisk_jit
-def _begin(
-    model: Model,
-    states: Any,
-    guess: Any,
-    free: Free,
-    entries: tuple[tuple[int, int], ...],
-    limits: Any,
-    count: int,
-    listed: Any,
-    key: PRNGKeyArray | None,
-    spreads: Any,
-) -> tuple[Any, Coordinates, Float[Array, "start n"]]:
-    flat = jnp.where(jnp.isnan(guess), jax.vmap(model._pack)(states), guess)
-    start = jnp.concatenate([free.take(model), flat[tuple(np.array(entries, int).reshape(-1, 2).T)]])
-    coordinates = Coordinates.around(start, *limits)
-    points = starting_points(coordinates, count, listed, key, spreads)
-    return jax.vmap(model._unpack)(flat, states), coordinates, points
-
-
-def _log_likelihood(z: Float[Array, " n"], problem: Problem) -> Float[Array, ""]:
-    return evaluate(*problem.at(z), problem.data, problem.spread, problem.policy)[0]
-
-
-def _stationary(z: Float[Array, " n"], args: tuple[Problem, Array, Array]) -> Float[Array, " n"]:
-    problem, anchor, held = args
-    return jnp.where(held, z - anchor, jax.jacfwd(_log_likelihood)(z, problem))
-
-
-@brisk_jit
-def _conclude(problem: Problem, ends: Ends, best: Ends, traced: bool) -> Fit:
-    z, value = best.point, -best.value
-    found = assess(frozen(problem), z)
-    code = first_failure(
-        (~admissible(problem.model), INVALID_PARAMETERS),
-        (best.code != OK, best.code),
-        (~found.is_optimum, NOT_A_MINIMUM),
-    )
-    if traced:
-        z = implicit_root(_stationary, z, (problem, z, found.at_bound | found.idle))
-        z = z * poison(z, found.tied.any())
-        value, spoilt = _log_likelihood(z, problem), poison(z, True)
-        found = jax.tree.map(lambda leaf: leaf * spoilt if eqx.is_inexact_array(leaf) else leaf, found)
-    z, value, found = mask((z, value, found), code == OK)
-    model, states = problem.at(z)
-    initial = [jax.tree.map(lambda leaf, i=i: leaf[i], states) for i in range(len(problem.data.ts))]
-    values, slopes = problem.coordinates.values(z), problem.coordinates.slopes(z)
-    aic = 2 * (len(z) + problem.spread.count - value)
-    names = problem.model._names(initial[0])
-    held = Held.of(frozen(problem))
-    initial = initial[0] if problem.data.series is None else initial
-    return Fit(model, initial, value, aic, Status(code), best.steps, z, values, slopes, found, ends, held, names)

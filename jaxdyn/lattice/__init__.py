@@ -2,6 +2,7 @@
 
 from ._checkpoint import Checkpoint
 from ._critical import critical_value
+from ._derivative import Derivative, derivative
 from ._fixation import Fixation, FixationTime, fixation_probability, fixation_time
 from ._model import Model
 from ._run import Run, run
@@ -14,6 +15,7 @@ __all__ = [
     "VON_NEUMANN",
     "Checkpoint",
     "CriticalValue",
+    "Derivative",
     "Fixation",
     "FixationTime",
     "Model",
@@ -23,6 +25,7 @@ __all__ = [
     "choice",
     "clump",
     "critical_value",
+    "derivative",
     "fixation_probability",
     "fixation_time",
     "migrate",

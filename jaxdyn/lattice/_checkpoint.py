@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
 
-from ..dynamics._parameters import admissible
-from ..numerics._status import (
+from .._batching.jaxprs import reads_first_input
+from .._core.compiling import compiled, warn_at_each_call
+from .._core.options import single_key
+from .._core.status import (
     INVALID_INPUT,
     INVALID_PARAMETERS,
     NON_FINITE,
@@ -20,14 +22,19 @@ from ..numerics._status import (
     mask,
     report,
 )
-from ..numerics._tracing import is_concrete
-from ..numerics._users_code import users_code
+from .._core.tracing import frozen, is_concrete, on_derivative
+from .._core.users_code import users_code
+from ..dynamics._parameters import admissible
 from ._model import Model
 
 INVALID_STATE = define(70, "invalid_state", "The state broke one of the model's `state_requirements`; check `step`.")
 TOO_LONG = define(72, "too_long", "The generation count would pass 2**31 - 1; start a new run from this state.")
 
 _LAST_GENERATION = 2**31 - 1
+_NO_DERIVATIVE = (
+    "A derivative through a lattice run misses every effect on counts and on random choices, and is often exactly 0. "
+    "Use jd.lattice.derivative for the derivative of the expected observation."
+)
 
 
 class Checkpoint(eqx.Module):
@@ -57,10 +64,7 @@ def checked(model: Model, start: Any, key: Any) -> tuple[PyTree, PRNGKeyArray]:
     if not isinstance(model, Model):
         given = f"the class {model.__name__}; call it" if isinstance(model, type) else f"a {type(model).__name__}"
         raise ValueError(f"Expected an instance of jd.lattice.Model, not {given}.")
-    if eqx.is_array(key) and key.dtype == jnp.uint32 and key.shape == (2,):
-        key = jax.random.wrap_key_data(key)
-    if not (eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0):
-        raise ValueError("key must be a single key, as from jax.random.key(0); use jax.vmap to run several.")
+    key = single_key(key)
     start = getattr(start, "final", start)
     if isinstance(start, Checkpoint):
         if np.ndim(start.status.code):
@@ -78,6 +82,8 @@ def checked(model: Model, start: Any, key: Any) -> tuple[PyTree, PRNGKeyArray]:
 def begin(model: Model, start: PyTree, generations: int, key: PRNGKeyArray) -> Checkpoint:
     """The checkpoint that a run sets out from. A start that is known to be bad raises `ValueError`."""
     checkpoint, rules = _begin(model, start, jnp.int32(generations), key)
+    if not is_concrete((model, start)) and _has_draws_or_counts(frozen((model, start)), checkpoint.state, key):
+        on_derivative((model, start), lambda: warn_at_each_call(_NO_DERIVATIVE))
     going_on_from_failure = isinstance(start, Checkpoint) and is_concrete(start.status) and not start.status.ok
     for rule, holds in rules.items():
         if is_concrete(holds) and not holds and not going_on_from_failure:
@@ -85,7 +91,7 @@ def begin(model: Model, start: PyTree, generations: int, key: PRNGKeyArray) -> C
     return checkpoint
 
 
-@eqx.filter_jit
+@compiled("none")
 def _begin(model: Model, start: PyTree, generations: Array, key: PRNGKeyArray) -> tuple[Checkpoint, dict[str, Array]]:
     heard = []
     if not isinstance(start, Checkpoint):
@@ -104,6 +110,19 @@ def _begin(model: Model, start: PyTree, generations: Array, key: PRNGKeyArray) -
     )
     failed_at = jnp.where(start.status.ok, start.generation, start._failed_at)
     return Checkpoint(state, start.generation, Status(code), failed_at), rules
+
+
+def _has_draws_or_counts(given: tuple[Model, PyTree], state: PyTree, key: PRNGKeyArray) -> bool:
+    """Whether the state holds no floats, or depends on the key."""
+    if not any(eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(state)):
+        return True
+    model, start = given
+
+    def states(key: PRNGKeyArray) -> PyTree:
+        return isinstance(start, Checkpoint) or model.initial(start, key), model.step(jnp.int32(1), state, key)
+
+    with listening():
+        return reads_first_input(jax.make_jaxpr(states)(key).jaxpr)
 
 
 def advance(model: Model, now: Checkpoint, key: PRNGKeyArray) -> Checkpoint:

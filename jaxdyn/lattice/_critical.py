@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._core.options import fraction, whole_number
+from .._core.progress import progress_bar
+from .._core.tracing import as_floats, is_concrete, is_staging
 from ..dynamics._parameters import check_names, parameter_values
-from ..numerics._options import fraction, whole_number
-from ..numerics._progress import progress_bar
-from ..numerics._tracing import as_floats, is_concrete, is_staging
 from ._checkpoint import checked
 from ._fixation import Event, fixation_probability
 from ._model import Model
@@ -34,11 +34,35 @@ def critical_value(
     progress: bool = True,
     throw: bool = True,
 ) -> CriticalValue:
-    """The value of parameter `name`, within `span`, at which runs fix within `generations` with `probability`.
+    """The value of a parameter at which runs fix with a given probability.
 
-    Each round makes `replicates` runs at each of `points` values: first across `span`, then across the stretch where
-    the outcome is still in doubt. `threshold` turns the counts into the estimate. `integer=True` tries only whole
-    values. The search adapts as it goes, so it cannot run under `jit` or `vmap`. A run that fails raises.
+    Each round tries values across the stretch where the outcome is still in doubt, and `threshold` turns the counts
+    into the estimate. The search adapts as it goes, so it cannot run under `jit` or `vmap`.
+
+    Args:
+        model: A `jd.lattice.Model`.
+        name: The parameter.
+        span: The lowest and the highest value to try.
+        start: The first state, or the `.final` of an earlier run.
+        generations: The most generations of a run.
+        key: A random key.
+        replicates: The runs at each value.
+        points: The values in each round.
+        rounds: The most rounds.
+        probability: The share of runs that fix at the critical value.
+        confidence: The confidence level of the interval.
+        integer: Whether to try only whole values.
+        event: A function of `(model, state)` that takes the place of `model.fixed` and `model.lost`.
+        progress: Whether to show the progress of long work.
+        throw: Whether it raises if there is no critical value. A run that fails always does.
+
+    Returns:
+        The `CriticalValue`.
+
+    Raises:
+        ValueError: If the model, the start or an option cannot be used.
+        SolverError: If the share of runs that fix does not cross `probability`, or crosses it both ways; or if a run
+            fails.
     """
     start, key = checked(model, start, key)
     if is_staging() or not is_concrete((model, span, start, key)):

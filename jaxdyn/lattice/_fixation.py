@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
-from ..numerics._options import fraction, whole_number
-from ..numerics._progress import progress_bar
-from ..numerics._quick_jit import wide_jit
-from ..numerics._status import Status, mask, report
-from ..numerics._text import number, table
-from ..numerics._tracing import is_concrete, is_staging
+from .._batching.loops import while_loop
+from .._core.compiling import compiled
+from .._core.devices import platform_of
+from .._core.options import fraction, whole_number
+from .._core.progress import progress_bar
+from .._core.status import Status, mask, report
+from .._core.text import number, table
+from .._core.tracing import is_concrete, is_staging
 from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure
 from ._model import Model
 from ._run import UPDATES_PER_LEG
@@ -81,9 +83,23 @@ def fixation_time(
     progress: bool = True,
     throw: bool = True,
 ) -> FixationTime:
-    """Follow the run that `run` makes with this key until `model.fixed` or `model.lost`, for at most `generations`.
+    """Follow the run that `run` makes with this key until `model.fixed` or `model.lost`.
 
-    `event(model, state)` takes the place of both. Pass the same function each time, or each call compiles.
+    Args:
+        model: A `jd.lattice.Model`.
+        start: The first state, or the `.final` of an earlier run.
+        generations: The most generations to run.
+        key: A random key.
+        event: A function of `(model, state)` that takes the place of `model.fixed` and `model.lost`.
+        progress: Whether to show the progress of long work.
+        throw: Whether a failure outside `jit` and `vmap` raises. If not, the numbers are NaN.
+
+    Returns:
+        The `FixationTime`.
+
+    Raises:
+        ValueError: If the model, the start or an option cannot be used.
+        SolverError: If a run fails.
     """
     start, key = checked(model, start, key)
     generations = whole_number(generations, "generations", 0)
@@ -109,14 +125,29 @@ def fixation_probability(
     """The probability of fixation within `generations`, with the interval of Clopper and Pearson (1934).
 
     Run i is `fixation_time` with `jax.random.split(key, replicates)[i]`. Runs go in batches, so memory is bounded.
+
+    Args:
+        model: A `jd.lattice.Model`.
+        start: The first state, or the `.final` of an earlier run.
+        generations: The most generations of a run.
+        key: A random key.
+        replicates: How many runs to make.
+        confidence: The confidence level of the interval.
+        event: A function of `(model, state)` that takes the place of `model.fixed` and `model.lost`.
+        progress: Whether to show the progress of long work.
+        throw: Whether a failure outside `jit` and `vmap` raises. If not, the numbers are NaN.
+
+    Returns:
+        The `Fixation`.
+
+    Raises:
+        ValueError: If the model, the start or an option cannot be used.
+        SolverError: If a run fails.
     """
     start, key = checked(model, start, key)
     generations, replicates = whole_number(generations, "generations", 0), whole_number(replicates, "replicates", 1)
     confidence = fraction(confidence, "confidence")
-    room = _HABITATS_PER_BATCH if jax.default_backend() == "cpu" else _HABITATS_PER_BATCH_ON_ACCELERATORS
-    batches = -(-replicates // max(1, room // habitats(start)))
-    size = -(-replicates // batches)
-    keys = jax.random.split(key, replicates)[np.arange(batches * size).reshape(batches, size) % replicates]
+    batches = len(keys := batched_keys(key, replicates, start, platform_of((model, start, key)) == "cpu"))
 
     show = progress and not is_staging() and habitats(start) * generations * replicates > UPDATES_PER_LEG
     with progress_bar("Generations of all batches", batches * generations, show=show) as tick:
@@ -126,13 +157,33 @@ def fixation_probability(
             return found.generation, found.fixed, found.lost, found.status.code
 
         if is_staging():
-            columns = jax.lax.map(outcomes, keys)
+            columns = over_replicates(outcomes, key, replicates, start)
         else:
             found = [outcomes(keys[batch]) for batch in range(batches)]
             columns = [(np if is_concrete(column) else jnp).stack(column) for column in zip(*found, strict=True)]
     result = _summary(tuple(columns), replicates, confidence)
     report(result.status, throw)
     return result
+
+
+def over_replicates(batch: Callable[[PRNGKeyArray], PyTree], key: PRNGKeyArray, replicates: int, start: PyTree) -> Any:
+    """`batch` of a key for each replicate, as traced code that takes batches to suit the platform."""
+
+    def mapped(keys: PRNGKeyArray) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:replicates], jax.lax.map(batch, keys))
+
+    small, large = (batched_keys(key, replicates, start, on_cpu) for on_cpu in (True, False))
+    if small.shape == large.shape:
+        return mapped(small)
+    return jax.lax.platform_dependent(cpu=lambda: mapped(small), default=lambda: mapped(large))
+
+
+def batched_keys(key: PRNGKeyArray, replicates: int, start: PyTree, on_cpu: bool) -> PRNGKeyArray:
+    """A key for each replicate, with a row for each batch. The first keys fill up the last batch."""
+    room = _HABITATS_PER_BATCH if on_cpu else _HABITATS_PER_BATCH_ON_ACCELERATORS
+    batches = -(-replicates // max(1, room // habitats(start)))
+    size = -(-replicates // batches)
+    return jax.random.split(key, replicates)[np.arange(batches * size).reshape(batches, size) % replicates]
 
 
 def exact_interval(successes: Any, runs: Any, confidence: float) -> Float[np.ndarray, "... 2"]:
@@ -167,7 +218,7 @@ def _outcome(model: Model, now: Checkpoint, event: Event | None) -> tuple[Array,
     return fixed, ~fixed & jnp.asarray(event is None and model.lost(now.state))
 
 
-@wide_jit
+@compiled("vectors")
 def _search(
     model: Model, now: Checkpoint, keys: PRNGKeyArray, count: Int32[Array, ""], event: Event | None
 ) -> tuple[Checkpoint, Bool[Array, ""]]:
@@ -176,7 +227,7 @@ def _search(
         return now.status.ok & ~fixed & ~lost
 
     def search(first: Checkpoint, key: PRNGKeyArray) -> Checkpoint:
-        return jax.lax.while_loop(
+        return while_loop(
             lambda now: undecided(now) & (now.generation - first.generation < count),
             lambda now: advance(model, now, key),
             first,
@@ -186,7 +237,7 @@ def _search(
     return now, ~jnp.any(jax.vmap(undecided)(now))
 
 
-@eqx.filter_jit
+@compiled("none")
 def _verdicts(model: Model, last: Checkpoint, event: Event | None) -> FixationTime:
     def verdict(last: Checkpoint) -> FixationTime:
         (fixed, lost), ok = _outcome(model, last, event), last.status.ok
@@ -195,7 +246,7 @@ def _verdicts(model: Model, last: Checkpoint, event: Event | None) -> FixationTi
     return jax.vmap(verdict)(last)
 
 
-@eqx.filter_jit
+@compiled("none")
 def _summary(columns: tuple[Any, ...], replicates: int, confidence: float) -> Fixation:
     times, fixed, lost, codes = (column.ravel()[:replicates] for column in columns)
     times, fixed, status = jnp.where(fixed | (codes != 0), times, jnp.inf), jnp.sum(fixed), Status(jnp.max(codes))

@@ -13,31 +13,92 @@ class Model(Parametrised):
     """
 
     def step(self, generation: Int32[Array, ""], state: PyTree, key: PRNGKeyArray) -> PyTree:
-        """The state at the end of `generation`, which counts from 1."""
+        """Advance by one generation.
+
+        Args:
+            generation: The generation's number, which counts from 1.
+            state: The state before it.
+            key: The generation's own random key.
+
+        Returns:
+            The state after it.
+
+        Raises:
+            ValueError: If a subclass does not define it.
+        """
         raise ValueError(f"{type(self).__name__} must define step(generation, state, key).")
 
     def initial(self, start: PyTree, key: PRNGKeyArray) -> PyTree:
-        """The whole state, from what the user passed as `start`. By default that is the state."""
+        """Make the first state.
+
+        Args:
+            start: What the user passed as `start`.
+            key: A random key.
+
+        Returns:
+            The whole state; by default `start` itself.
+        """
         return start
 
     def snapshot(self, state: PyTree) -> Shaped[Array, "... rows columns"]:
-        """The picture of a state. By default it is the state."""
+        """The picture of a state.
+
+        Args:
+            state: A state.
+
+        Returns:
+            A lattice, or a stack or a dict of them; by default the state itself.
+
+        Raises:
+            ValueError: If the state is not one array, and a subclass does not define this.
+        """
         if not isinstance(state, Array):
             raise ValueError(f"The state of {type(self).__name__} is not one array, so it must define snapshot(state).")
         return state
 
     def observe(self, state: PyTree) -> PyTree:
-        """What is recorded every generation. By default it is the snapshot's total over the habitats."""
+        """What is recorded every generation.
+
+        Args:
+            state: A state.
+
+        Returns:
+            Any pytree of numbers; by default the snapshot's total over the habitats.
+        """
         return jnp.sum(self.snapshot(state), axis=(-2, -1), dtype=float)
 
     def fixed(self, state: PyTree) -> Bool[ArrayLike, ""]:
-        """Whether the type of interest has taken over."""
+        """Recognise fixation.
+
+        Args:
+            state: A state.
+
+        Returns:
+            Whether the type of interest has taken over.
+
+        Raises:
+            ValueError: If a subclass does not define it.
+        """
         raise ValueError(f"{type(self).__name__} must define fixed(state), or else pass event=lambda model, state: ...")
 
     def lost(self, state: PyTree) -> Bool[ArrayLike, ""]:
-        """Whether it is gone for good, so that a search for fixation may stop."""
+        """Recognise loss, so that a search for fixation may stop.
+
+        Args:
+            state: A state.
+
+        Returns:
+            Whether the type of interest is gone for good; by default False.
+        """
         return False
 
     def state_requirements(self, state: PyTree) -> dict[str, Bool[ArrayLike, "..."]]:
-        """Conditions that the state must meet in every generation, as in `{"counts must be positive": state > 0}`."""
+        """Conditions that the state must meet in every generation.
+
+        Args:
+            state: A state.
+
+        Returns:
+            Whether each holds, by its sentence, as in `{"counts must be positive": state > 0}`.
+        """
         return {}

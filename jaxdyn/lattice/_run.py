@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 
-from ..numerics._options import whole_number
-from ..numerics._progress import progress_bar
-from ..numerics._quick_jit import wide_jit
-from ..numerics._status import Status, mask
-from ..numerics._text import table
-from ..numerics._tracing import is_concrete, is_staging
+from .._batching.loops import counted_loop
+from .._core.compiling import compiled
+from .._core.options import whole_number
+from .._core.progress import progress_bar
+from .._core.status import Status, mask
+from .._core.text import table
+from .._core.tracing import is_concrete, is_staging
 from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, voided
 from ._model import Model
 
@@ -71,11 +72,33 @@ def run(
     progress: bool = True,
     throw: bool = True,
 ) -> Run:
-    """Run `model` for `generations`, from `start` or from the `.final` of an earlier run.
+    """Run a lattice model for some generations.
 
-    A key gives the same run alone, under `vmap`, and when it is continued from `.final` with that key. What
-    `observe(model, state)` returns, by default `model.observe(state)`, is recorded as floats every generation.
-    Snapshots are taken at the start and then every `snapshot_every` generations. Nothing else is kept.
+    A key gives the same run alone, under `vmap`, and when it is continued from `.final` with that key.
+
+    Args:
+        model: A `jd.lattice.Model`.
+        start: The first state, or the `.final` of an earlier run.
+        generations: How many generations to run.
+        key: A random key.
+        snapshot_every: The generations between snapshots, of which the first is at the start. By default there are
+            none.
+        observe: A function of `(model, state)`, recorded as floats every generation; by default `model.observe`.
+        progress: Whether to show the progress of long work.
+        throw: Whether a failure outside `jit` and `vmap` raises. If not, the numbers are NaN.
+
+    Returns:
+        The `Run`.
+
+    Raises:
+        ValueError: If the model, the start or an option cannot be used.
+        SolverError: If a run fails.
+
+    Example:
+        >>> class Migration(jd.lattice.Model):
+        ...     def step(self, generation, n, key): return jd.lattice.shift(n, (0, 1))
+        >>> jd.lattice.run(Migration(), [[7, 0, 0]], 2, jax.random.key(0)).final.state.tolist()
+        [[0, 0, 7]]
     """
     start, key = checked(model, start, key)
     generations = whole_number(generations, "generations", 0)
@@ -130,7 +153,7 @@ def _leg_by_leg(
     return now, _joined(observed), _joined(snapshots) if snapshots else None
 
 
-@eqx.filter_jit
+@compiled("none")
 def _all_at_once(
     model: Model, first: Checkpoint, key: PRNGKeyArray, generations: int, every: int | None, observe: Observer | None
 ) -> tuple[Checkpoint, PyTree, PyTree]:
@@ -154,7 +177,7 @@ def _all_at_once(
     return last, observed, _joined([_snapshot(model, first.state), pictures])
 
 
-@wide_jit
+@compiled("vectors")
 def _leg(
     model: Model, now: Checkpoint, key: PRNGKeyArray, count: Int32[Array, ""], room: int, observe: Observer | None
 ) -> tuple[Checkpoint, PyTree]:
@@ -168,16 +191,16 @@ def _leg(
         )
 
     empty = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape)), _observation(model, now.state, observe))
-    return jax.lax.fori_loop(jnp.int32(0), count, generation, (now, empty))
+    return counted_loop(count, generation, (now, empty))
 
 
-@eqx.filter_jit
+@compiled("none")
 def _observation(model: Model, state: PyTree, observe: Observer | None) -> PyTree:
     seen = model.observe(state) if observe is None else observe(model, state)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), seen)
 
 
-@eqx.filter_jit
+@compiled("none")
 def _snapshot(model: Model, state: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[None], model.snapshot(state))
 
@@ -191,7 +214,7 @@ def _joined(pieces: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: (np if is_concrete(leaves) else jnp).concatenate(leaves), *pieces)
 
 
-@eqx.filter_jit
+@compiled("none")
 def _result(
     first: Checkpoint, last: Checkpoint, observed: PyTree, snapshots: PyTree, generations: int, every: int | None
 ) -> Run:

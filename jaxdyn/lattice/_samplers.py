@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Float32, Int32, PRNGKeyArray, Shaped, UInt32
 
-from ..numerics._status import Status, define, first_failure, report
-from ..numerics._tracing import is_concrete
+from .._core.status import Status, define, first_failure, report
+from .._core.tracing import is_concrete
 from ._streams import Streams, streams
 
 INVALID_DRAW = define(
@@ -25,12 +25,32 @@ _WORDS_AT_ONCE = 4
 
 
 def uniform(key: PRNGKeyArray, shape: Sequence[int]) -> Float32[Array, "..."]:
-    """Uniform numbers strictly between 0 and 1, with 23 random bits each."""
+    """Draw uniform numbers.
+
+    Args:
+        key: A random key.
+        shape: The shape of the result.
+
+    Returns:
+        Numbers strictly between 0 and 1, with 23 random bits each.
+    """
     return streams(key, math.prod(shape)).uniform().reshape(shape)
 
 
 def choice(key: PRNGKeyArray, values: Shaped[ArrayLike, " value"], shape: Sequence[int]) -> Shaped[Array, "..."]:
-    """Entries of `values`, each equally likely, with replacement."""
+    """Draw with replacement.
+
+    Args:
+        key: A random key.
+        values: A vector, each of whose entries is equally likely.
+        shape: The shape of the result.
+
+    Returns:
+        Entries of `values`.
+
+    Raises:
+        ValueError: If `values` is empty or is not a vector.
+    """
     pool = jnp.asarray(values)
     if pool.ndim != 1 or pool.size == 0:
         raise ValueError(f"values must be a vector with at least one entry, not of shape {pool.shape}.")
@@ -38,9 +58,19 @@ def choice(key: PRNGKeyArray, values: Shaped[ArrayLike, " value"], shape: Sequen
 
 
 def binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None = None) -> Int32[Array, "..."]:
-    """Successes in `n` trials of probability `p`, which is resolved to 2**-31. The cost grows with `n`, up to 2**20.
+    """Draw exact binomial numbers, at a cost that grows with `n`.
 
-    Bad arguments raise `ValueError`. If they are traced the draw is -1, and the run has the status "invalid_draw".
+    Args:
+        key: A random key.
+        n: The number of trials, at most 2**20.
+        p: The probability of success, which is resolved to 2**-31.
+        shape: The shape of the result; by default that of `n` and `p` together.
+
+    Returns:
+        The successes. A traced argument outside its range gives -1, and the run the status "invalid_draw".
+
+    Raises:
+        ValueError: If a known argument is outside its range.
     """
     trials, chance = jnp.asarray(n), jnp.asarray(p)
     chance = chance if chance.dtype == jnp.float32 else chance.astype(float)
@@ -53,7 +83,19 @@ def binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike, shape: Sequence[int]
 
 
 def scatter(key: PRNGKeyArray, count: ArrayLike, shape: Sequence[int]) -> Int32[Array, "rows columns"]:
-    """How many of `count` individuals land in each habitat, when each picks one uniformly. At most 2**30."""
+    """Let each of some individuals pick a habitat uniformly.
+
+    Args:
+        key: A random key.
+        count: How many individuals there are, at most 2**30.
+        shape: The rows and columns of the lattice.
+
+    Returns:
+        How many land in each habitat.
+
+    Raises:
+        ValueError: If `count` is not one whole number in that range, or `shape` is not a pair.
+    """
     if jnp.ndim(count) != 0 or len(shape) != 2:
         raise ValueError("scatter takes a single count, and the shape (rows, columns).")
     valid = is_count(jnp.asarray(count), MOST_SCATTERED)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..numerics._options import fraction
-from ..numerics._status import OK, Status, define, report
-from ..numerics._text import number, table
+from .._core.options import fraction
+from .._core.status import OK, Status, define, report
+from .._core.text import number, table
 from ._fixation import exact_interval
 
 NO_CROSSING = define(
@@ -64,11 +64,31 @@ def threshold(
     name: str = "value",
     throw: bool = True,
 ) -> CriticalValue:
-    """The critical value from counts already made, as by `jd.sweep`: `fixed` of `runs` at each of `values`.
+    """The critical value from counts of runs that were already made, as by `jd.sweep`.
 
     A logistic curve, rising or falling, is fitted to as many values around the crossing as it suits, and the interval
-    is that of its profile likelihood. Where the shares level off short of 0 or 1, so may the curve.
-    If the share jumps from 0 to 1 between two values, it spans about that gap.
+    is that of its profile likelihood. Where the shares level off short of 0 or 1, so may the curve. If the share jumps
+    from 0 to 1 between two values, the interval spans about that gap.
+
+    Args:
+        values: The values of a parameter.
+        fixed: How many runs fixed at each.
+        runs: How many were made at each; or one number for all.
+        probability: The share of runs that fix at the critical value.
+        confidence: The confidence level of the interval.
+        name: The parameter's name, for printing.
+        throw: Whether it raises if there is no critical value. If not, the value is NaN.
+
+    Returns:
+        The `CriticalValue`.
+
+    Raises:
+        ValueError: If the counts or an option cannot be used.
+        SolverError: If the share of runs that fix does not cross `probability`, or crosses it both ways.
+
+    Example:
+        >>> round(float(jd.lattice.threshold([1, 2, 3, 4], [1, 6, 14, 19], 20).value), 1)
+        2.5
     """
     from scipy.stats import chi2
 

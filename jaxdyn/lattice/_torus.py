@@ -19,19 +19,46 @@ VON_NEUMANN: Neighbourhood = ((-1, 0), (0, -1), (0, 1), (1, 0))
 
 
 def shift(fields: T, offset: Any) -> T:
-    """Move the contents of every habitat by `offset`, which is (rows, columns) and may be traced."""
+    """Move the contents of every habitat, wrapping round the torus.
+
+    Args:
+        fields: A field, or any pytree of them.
+        offset: By how many rows and columns. It may be traced.
+
+    Returns:
+        The moved fields.
+    """
     return jax.tree.map(lambda field: jnp.roll(field, (offset[0], offset[1]), axis=(-2, -1)), fields)
 
 
 def neighbours(field: ArrayLike, neighbourhood: Neighbourhood = MOORE) -> Shaped[Array, "neighbour ... rows columns"]:
-    """What each habitat sees at each offset of the neighbourhood. Sum over axis 0 to count."""
+    """What each habitat sees around it.
+
+    Args:
+        field: An array whose last two axes are rows and columns.
+        neighbourhood: The offsets of the neighbours, such as `MOORE` or `VON_NEUMANN`.
+
+    Returns:
+        The field at each offset, along a new first axis. Sum over that axis to count.
+    """
     return jnp.stack([shift(jnp.asarray(field), (-rows, -columns)) for rows, columns in neighbourhood])
 
 
 def arrivals(
     groups: Shaped[Array, "neighbour ... rows columns"], neighbourhood: Neighbourhood = MOORE
 ) -> Shaped[Array, "... rows columns"]:
-    """What each habitat receives when every habitat sends `groups[k]` to its neighbour at offset k."""
+    """Collect what the habitats send to their neighbours.
+
+    Args:
+        groups: What each habitat sends to each offset, with the offsets as the first axis.
+        neighbourhood: The offsets of the neighbours, such as `MOORE` or `VON_NEUMANN`.
+
+    Returns:
+        What each habitat receives.
+
+    Raises:
+        ValueError: If there is not one field for each offset.
+    """
     if jnp.ndim(groups) < 3 or len(groups) != len(neighbourhood):
         raise ValueError(f"groups must have shape ({len(neighbourhood)}, rows, columns), not {jnp.shape(groups)}.")
     moved = (shift(group, offset) for group, offset in zip(groups, neighbourhood, strict=True))
@@ -41,7 +68,20 @@ def arrivals(
 def migrate(
     key: PRNGKeyArray, counts: ArrayLike, probability: ArrayLike, neighbourhood: Neighbourhood = MOORE
 ) -> Int32[Array, "... rows columns"]:
-    """The counts after each individual, with `probability`, has moved to a random neighbour. None is lost."""
+    """Move individuals to random neighbours. None is lost.
+
+    Args:
+        key: A random key.
+        counts: The individuals in each habitat.
+        probability: The probability that an individual moves.
+        neighbourhood: The offsets of the neighbours, such as `MOORE` or `VON_NEUMANN`.
+
+    Returns:
+        The counts afterwards.
+
+    Raises:
+        ValueError: If a known count or probability is outside the range of `binomial`.
+    """
     keys = jax.random.split(key, len(neighbourhood) + 1)
     leaving = binomial(keys[0], counts, probability)
 
@@ -54,14 +94,34 @@ def migrate(
 
 
 def shuffle(key: PRNGKeyArray, fields: T) -> T:
-    """Permute the habitats at random, in the same way in every array of `fields`."""
+    """Permute the habitats at random.
+
+    Args:
+        key: A random key.
+        fields: A field, or any pytree of them.
+
+    Returns:
+        The fields, all permuted in the same way.
+    """
     rows, columns = jax.tree.leaves(fields)[0].shape[-2:]
     order = jax.random.permutation(key, jnp.arange(rows * columns, dtype=jnp.int32))
     return jax.tree.map(lambda field: jnp.take(field.reshape(-1, order.size), order, 1).reshape(field.shape), fields)
 
 
 def clump(shape: int | Sequence[int], side: int, value: ArrayLike = 1) -> Shaped[Array, "rows columns"]:
-    """An empty lattice, with `value` in a central block of `side` by `side` habitats."""
+    """A lattice that is empty but for a central block.
+
+    Args:
+        shape: The rows and columns, or one number for both.
+        side: The habitats along each side of the block.
+        value: What each of them holds.
+
+    Returns:
+        The lattice.
+
+    Raises:
+        ValueError: If the sizes are not whole numbers, or the block does not fit.
+    """
     sizes: Any = tuple(shape) if isinstance(shape, Sequence) else (shape, shape)
     if len(sizes) != 2 or not all(isinstance(size, numbers.Integral) and int(size) >= 1 for size in sizes):
         raise ValueError(f"shape must be a positive whole number or a pair of them, not {shape!r}.")

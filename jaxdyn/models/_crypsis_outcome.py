@@ -1,12 +1,12 @@
 """The outcomes of Holmér's Fig. 3, read off the singular points."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._core.compiling import compiled
+from .._core.labels import Label
+from .._core.tracing import is_plain
 from ..evolution import EvolutionaryModel, SingularPoints, singular_points
-from ..numerics._labels import Label
-from ..numerics._tracing import is_plain
 
 OUTCOMES = (
     "neutral",
@@ -22,20 +22,31 @@ OUTCOMES = (
 
 
 def outcome(model: EvolutionaryModel, *, n: int = 24, cycles: bool | None = None, throw: bool = True) -> Int[Array, ""]:
-    """The evolutionary outcome, as an index into `OUTCOMES`.
+    """The evolutionary outcome of a crypsis model.
 
-    "neutral": selection leads to traits at which no predator lives. "intermediate": one point attracts.
-    "specialist": two do; with unequal habitats one may branch and the other not, which is "specialist_mixed".
-    "cycles" and "unresolved" stand for NaN: some residents cycle and were not followed, or the solve failed otherwise.
+    "neutral": selection leads to traits at which no predator lives. "intermediate": one point attracts. "specialist":
+    two do; with unequal habitats one may branch and the other not, which is "specialist_mixed". "cycles" and
+    "unresolved" stand for NaN: some residents cycle and were not followed, or the solve failed otherwise.
 
-    A plain call follows residents that cycle. Under `jit` or `vmap`, and so in a sweep, that takes `cycles=True`,
-    because it is slow to compile and no resident cycles in the paper's ranges.
+    Args:
+        model: One of the three crypsis models.
+        n: How many traits the search for singular points scans.
+        cycles: Whether to follow residents that cycle. By default only a call outside `jit`, `vmap` and sweeps does, as
+            that is slow to compile and no resident cycles in the paper's ranges.
+        throw: Whether a failure outside `jit` and `vmap` raises.
+
+    Returns:
+        An index into `OUTCOMES`.
+
+    Raises:
+        SolverError: If the search for singular points fails.
     """
     cycles = is_plain(model) if cycles is None else cycles
-    return _classify(singular_points(model, n=n, max_points=6, neutral_edges=False, cycles=cycles, throw=throw))
+    options = {"neutral_edges": False, "alternatives": False, "cycles": cycles, "throw": throw}
+    return _classify(singular_points(model, n=n, max_points=6, **options))
 
 
-@eqx.filter_jit
+@compiled("none")
 def _classify(points: SingularPoints) -> Int[Array, ""]:
     kind: Label = points.kind
     ess, branching = jnp.sum((kind == "css") | (kind == "boundary")), jnp.sum(kind == "branching")

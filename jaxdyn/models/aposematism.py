@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray
 
 from .. import lattice
+from .._core.text import suggest
 from ..dynamics._parameters import parameter
 from ..lattice._samplers import MOST_SCATTERED, is_count
 from ..lattice._streams import streams
-from ..numerics._text import suggest
-from . import _foraging
+from ._foraging import LONGEST_BOUT, Bout, forage
 
 __all__ = ["Aposematism", "Predators", "Season", "State"]
 
@@ -63,7 +63,7 @@ class Aposematism(lattice.Model):
     alpha_c: float = parameter(0.04, at_least=0, at_most=1e6)
     c_a: float = parameter(0.02, at_least=0, at_most=1)
     c_c: float = parameter(0.01, at_least=0, at_most=1)
-    T: float = parameter(100, at_least=0, at_most=_foraging.LONGEST_BOUT)
+    T: float = parameter(100, at_least=0, at_most=LONGEST_BOUT)
     N: float = parameter(400, at_least=1, at_most=1_000_000)
     n_mig: float = parameter(10, at_least=0)
     mig_gen: float = parameter(2, at_least=0)
@@ -130,13 +130,30 @@ class Aposematism(lattice.Model):
         return State(staying + immigrants, emigrants, immigrants, state.emptied + (alive == 0), predators)
 
     def new_predators(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Predators:
-        """Naive predators, with wariness from `dc_pool`. Each is present with probability `presence`."""
+        """Naive predators, with wariness from `dc_pool`. Each is present with probability `presence`.
+
+        Args:
+            key: A random key.
+            shape: The rows and columns of the lattice.
+
+        Returns:
+            A predator for each habitat.
+        """
         (for_wariness, for_presence), none = jax.random.split(key), jnp.zeros(shape, jnp.int32)
         wary = lattice.choice(for_wariness, _int(self.dc_pool).ravel(), shape)
         return Predators(wary, none, none, none, lattice.uniform(for_presence, shape) < self.presence)
 
     def season(self, n_a: ArrayLike, predators: Predators, key: PRNGKeyArray) -> Season:
-        """One season of predation on `n_a` aposematic and `N - n_a` cryptic prey in each habitat."""
+        """One season of predation.
+
+        Args:
+            n_a: The aposematic prey in each habitat. The other `N - n_a` are cryptic.
+            predators: Each habitat's predator.
+            key: A random key.
+
+        Returns:
+            The survivors, the detections, and the predators with what they have learned.
+        """
         n_a = _int(jnp.broadcast_to(n_a, predators.wary.shape))
         before = Season(n_a, _int(self.N) - n_a, jnp.zeros_like(n_a), predators)
         return self._shared_season(before, key) if self.predators == "shared" else self._bout(before, self.T, key)
@@ -158,8 +175,8 @@ class Aposematism(lattice.Model):
         p, shape = now.predators, now.n_a.shape
         inputs = (now.n_a, now.n_c, p.wary, p.L_a, p.L_c, self.c_a, self.c_c, self.alpha_a, self.alpha_c)
         lanes = (jnp.broadcast_to(value, shape).ravel() for value in (*inputs, jnp.where(p.present, duration, 0)))
-        bout = _foraging.Bout(*(jax.lax.stop_gradient(lane.astype(jnp.float32)) for lane in lanes))
-        unspared_a, kills_c, detections = (x.reshape(shape) for x in _foraging.forage(bout, streams(key, now.n_a.size)))
+        bout = Bout(*(jax.lax.stop_gradient(lane.astype(jnp.float32)) for lane in lanes))
+        unspared_a, kills_c, detections = (x.reshape(shape) for x in forage(bout, streams(key, now.n_a.size)))
         kills_a = jnp.maximum(unspared_a - p.wary, 0)
         wiser = Predators(p.wary - (unspared_a - kills_a), p.L_a + kills_a, p.L_c + kills_c, p.age, p.present)
         return Season(now.n_a - kills_a, now.n_c - kills_c, now.detections + detections, wiser)

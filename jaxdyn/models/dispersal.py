@@ -54,7 +54,14 @@ class Dispersal(EvolutionaryModel):
     def inclusive_fitness_gradient(self, residents: Any) -> Float[Array, "..."]:
         """The selection gradient as an offspring's gain from leaving, less its gain from staying among its kin.
 
-        `residents` is traits, or a result of `jd.resident`. The result equals that of `jd.selection_gradient`.
+        Args:
+            residents: Traits, or a result of `jd.resident`.
+
+        Returns:
+            The gradient on each morph, which equals that of `jd.selection_gradient`.
+
+        Raises:
+            SolverError: If the resident of those traits cannot be found.
         """
         solved = hasattr(residents, "community")
         community = (residents if solved else resident(self, residents)).community

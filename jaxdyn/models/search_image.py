@@ -38,7 +38,15 @@ class SearchImage(EvolutionaryModel):
     state_names = ("P", "N1", "N2")
 
     def functional_response(self, theta: Float[ArrayLike, "2"], N: Float[ArrayLike, "2"]) -> Float[Array, "2"]:
-        """The prey of each kind that one predator takes per unit time. It is 0/0 at θ = (1, 1)."""
+        """The predator's intake. It is 0/0 at θ = (1, 1).
+
+        Args:
+            theta: The strengths of its two search images.
+            N: The densities of the two prey.
+
+        Returns:
+            The prey of each kind that one predator takes per unit time.
+        """
         theta, (N1, N2) = jnp.asarray(theta, dtype=float), jnp.asarray(N, dtype=float)
         same, other = theta**self.z, (1 - theta) ** self.z
         a11, a22, a21, a12 = self.a1 * same[0], self.a2 * same[1], self.a2 * other[0], self.a1 * other[1]

@@ -40,7 +40,7 @@ class SpeciesRange(Model):
     """A prey that adapts along a gradient, and its predator. The defaults are those of the paper's Fig. A4.
 
     `A` is the genetic potential and `B` the steepness of the gradient. `theta=None` drops density dependence. The
-    predator is there if the state has one.
+    predator is there if the state has one. On a plane the gradient runs along x.
     """
 
     grid: Grid
@@ -51,7 +51,7 @@ class SpeciesRange(Model):
     mu: float = parameter(0.25 / 10**0.5, at_least=0)
     delta: float = parameter(2.5 / 10**0.5, at_least=0)
 
-    _neighbours_only = True
+    neighbours_only = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.grid, Grid):

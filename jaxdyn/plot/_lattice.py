@@ -11,12 +11,12 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
+from .._core.files import replacing
+from .._core.progress import progress_bar
+from .._core.text import suggest
 from ..lattice._run import Run, named_series
-from ..numerics._progress import progress_bar
-from ..numerics._text import suggest
-from ._style import COLOURS, axes, literal
+from ._style import axes, literal, with_band
 
-_DASHES = ("-", "--", ":", "-.")
 _MOST_LINES = 24
 _MOST_PANELS = 64
 
@@ -24,10 +24,22 @@ _MOST_PANELS = 64
 def abundance(
     result: Any, ax: Axes | None = None, *, band: float = 0.9, label: str | None = None, ylabel: str = "abundance"
 ) -> Axes:
-    """What a run observed, by generation. For a batch of runs: the median, and a band with the central `band` of them.
+    """What a run observed, by generation; or the median and a band, for a batch of runs.
 
-    `result` may also be an array [replicate, generation], as from a sweep. Failed runs are left out, and the legend
-    says how many were used. Call it again on the same axes to add a curve.
+    Failed runs are left out, and the legend says how many were used. Call it again on the same axes to add a curve.
+
+    Args:
+        result: A result of `jd.lattice.run`, or an array [replicate, generation], as from a sweep.
+        ax: The axes to draw on; by default a new figure's.
+        band: The central share of the runs that the band holds.
+        label: The curve's name in the legend.
+        ylabel: The label of the vertical axis.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If every run failed, or each observed more than 24 numbers a generation.
     """
     if not 0 <= band <= 1:
         raise ValueError(f"band is a share of the runs, from 0 to 1, not {band!r}.")
@@ -40,13 +52,9 @@ def abundance(
 
     ax = axes(ax)
     for name, values in series.items():
-        turn, many = len(ax.lines), len(values) > 1
-        text = " ".join(filter(None, (label, name))) or ("median" if many else "")
-        style: dict[str, Any] = {"color": COLOURS[turn % 6], "linestyle": _DASHES[turn // 6 % len(_DASHES)]}
+        text = " ".join(filter(None, (label, name))) or ("median" if len(values) > 1 else "")
         low, middle, high = np.quantile(values, [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0)
-        ax.plot(generations[0], middle, label=literal(text) or None, **style)
-        if many and band:
-            ax.fill_between(generations[0], low, high, color=style["color"], alpha=0.25, linewidth=0)
+        with_band(ax, generations[0], low, middle, high, text)
     ax.set(xlabel="generation", ylabel=literal(ylabel))
     if ax.get_legend_handles_labels()[0]:
         used = f"{len(generations)} runs" + ("" if ok.all() else f" ({np.sum(~ok)} more failed)")
@@ -58,9 +66,20 @@ def abundance(
 def snapshots(
     result: Run, ax: Axes | None = None, *, generations: Any = None, layer: Any = None, label: str = "count"
 ) -> Axes:
-    """The lattice at some `generations`, side by side on one colour scale. By default, up to six across the run.
+    """The lattice at several times, side by side on one colour scale.
 
-    `layer` picks a part of a snapshot that is a stack of lattices or a dict of them. The panels are `ax.child_axes`.
+    Args:
+        result: A result of `jd.lattice.run`, with snapshots.
+        ax: The axes to draw on; by default a new figure's.
+        generations: Up to 64 of those with a snapshot; by default up to six across the run.
+        layer: The part to draw, of a snapshot that is a stack or a dict of lattices.
+        label: The label of the colour scale.
+
+    Returns:
+        The axes, whose `child_axes` are the panels.
+
+    Raises:
+        ValueError: If the run failed, is a batch, or lacks those snapshots or that layer.
     """
     pictures, taken = _pictures(result, layer)
     if generations is None:
@@ -97,7 +116,22 @@ def lattice_animation(
     label: str = "count",
     fps: float = 10,
 ) -> Axes:
-    """Write the run's snapshots to `path` as a film: .gif, .html, or .mp4 if ffmpeg is installed."""
+    """Write a run's snapshots as a film.
+
+    Args:
+        result: A result of `jd.lattice.run`, with snapshots.
+        path: The file: .gif, .html, or .mp4 if ffmpeg is installed.
+        ax: The axes to draw on; by default a new figure's.
+        layer: The part to draw, of a snapshot that is a stack or a dict of lattices.
+        label: The label of the colour scale.
+        fps: The frames per second.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the format is unknown, or the run failed, is a batch, or lacks snapshots or that layer.
+    """
     pictures, taken = _pictures(result, layer)
     writer = film_writer(Path(path), fps)
     ax = axes(ax, (4.8, 4.0))
@@ -106,7 +140,11 @@ def lattice_animation(
     figure: Any = ax.get_figure(root=True)
     figure.colorbar(image, ax=ax, label=literal(label))
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    with writer.saving(figure, os.fspath(path), dpi=90), progress_bar("Frames", len(taken)) as tick:
+    with (
+        replacing(Path(path)) as partial,
+        writer.saving(figure, os.fspath(partial), dpi=90),
+        progress_bar("Frames", len(taken)) as tick,
+    ):
         for picture, generation in zip(pictures, taken, strict=True):
             image.set_data(picture)
             ax.set_title(f"generation {generation}")

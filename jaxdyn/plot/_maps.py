@@ -29,9 +29,19 @@ def outcome_map(
 ) -> Axes:
     """A category for each cell of a sweep over two parameters, the first of them along the horizontal axis.
 
-    `result` holds indices into `labels`, or the labels themselves; a swept `.kind` brings its own. An index has
-    the same colour in every panel, and failed cells are grey. The legend lists the categories that occur; with
-    `legend="all"` it lists them all, to serve several panels.
+    An index has the same colour in every panel, and failed cells are grey.
+
+    Args:
+        result: One variable of a sweep, which holds indices into `labels` or the labels themselves.
+        labels: The names of the categories. A swept `.kind` brings its own.
+        ax: The axes to draw on; by default a new figure's.
+        legend: Whether to list the categories that occur; "all" lists every one, to serve several panels.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the variable does not have two numeric dimensions, or its values have no labels.
     """
     data = _two_dimensional(result)
     values = data.values.T
@@ -63,7 +73,20 @@ def outcome_map(
 
 
 def value_map(result: "xr.DataArray", ax: Axes | None = None, *, colorbar: bool = True, **style: Any) -> Axes:
-    """A number for each cell of a sweep over two parameters. Failed cells are grey. `style` goes to `pcolormesh`."""
+    """A number for each cell of a sweep over two parameters. Failed cells are grey.
+
+    Args:
+        result: One variable of a sweep.
+        ax: The axes to draw on; by default a new figure's.
+        colorbar: Whether to add a colour bar.
+        **style: Options of Matplotlib's `pcolormesh`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the variable does not hold real numbers over two numeric dimensions.
+    """
     data = _two_dimensional(result)
     values = data.values.T
     if values.dtype.kind not in "biuf":

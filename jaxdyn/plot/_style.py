@@ -1,5 +1,8 @@
 """What the figures have in common."""
 
+from typing import Any
+
+import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
@@ -26,3 +29,11 @@ def literal(text: object) -> str:
     """A user's text for a label: drawn as it is, never read as mathtext, and not hidden from a legend."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def with_band(ax: Axes, x: Any, low: Any, middle: Any, high: Any, label: str) -> None:
+    """Add a curve within a band, in the next colour and then the next dashes."""
+    colour, dashes = COLOURS[len(ax.lines) % 6], ("-", "--", ":", "-.")[len(ax.lines) // 6 % 4]
+    ax.plot(x, middle, color=colour, linestyle=dashes, label=literal(label) or None)
+    if np.any(low != high):
+        ax.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._core.text import suggest
 from ..dynamics import Trajectory
-from ..numerics._text import suggest
 from ._style import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, axes, literal
 
 _COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK)
@@ -16,9 +16,19 @@ _DASHES = ("-", "--", ":")
 def trajectory(
     result: Trajectory, ax: Axes | None = None, *, states: str | Sequence[str] | None = None, log: bool = False
 ) -> Axes:
-    """Each entry of the state against time. `states` picks some of `result.names`; `log` sets a logarithmic axis.
+    """Each entry of the state against time. More than 21 lines get no legend.
 
-    More than 21 lines get no legend.
+    Args:
+        result: A result of `jd.simulate`.
+        ax: The axes to draw on; by default a new figure's.
+        states: Some of `result.names`; by default all.
+        log: Whether the vertical axis is logarithmic.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the run failed, is a batch, or has no such state.
     """
     check_drawable(result)
     names, columns = result.names, np.asarray(result._columns())

@@ -1,208 +1,217 @@
-"""A line of equal cells, movement along it, and summaries of a range."""
+"""A line or a plane of equal cells, and movement over it."""
 
-import math
-from typing import Any
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..dynamics._space_hook import Moved, Space, announce
-from ..numerics._banded import Banded
-from ..numerics._kernel import stored
-from ..numerics._options import whole_number
-from ..numerics._status import mask
-from ..numerics._tracing import as_floats, is_concrete
-from . import _checks
+from .._core.status import mask
+from .._core.tracing import is_concrete
+from . import _kernels
+from ._summaries import AbstractSummaries, Profile
+from ._tracking import Tracked, record
 
-Profile = Float[ArrayLike, "*batch cell"]
-
-_BOUNDARIES = ("no_flux", "periodic")
+_SCHEMES = ("centred", "limited", "upwind")
 
 
-class Grid(Space):
-    """`cells` equal cells from `lower` to `upper`, with "no_flux" walls or "periodic" ends.
+class Grid(AbstractSummaries):
+    """`cells` equal cells from `lower` to `upper`: a line if these are numbers, and a plane if they are pairs (x, y).
 
-    A field is an array whose last axis runs over the cells. The movement operators are second order, conserve totals,
-    and have a coefficient of 1: multiply by yours. With `log=True` a summary takes log densities.
+    A field is an array whose last axis, or last two, run over the cells. The movement operators are second order, and
+    conserve totals unless a wall absorbs or holds a value. Each method raises `ValueError` if a field does not fit.
+
+    Args:
+        lower: The left end, or the lower left corner.
+        upper: The right end, or the upper right corner.
+        cells: How many cells there are along each axis; at least 3.
+        boundary: "no_flux", "periodic" or "absorbing" (zero at the wall); or one of these for each axis.
+        habitat: A Boolean field, or a function of the coordinates that gives one. Its edge is like a wall, and reflects
+            on a periodic axis. The state of a model never changes in the cells outside it.
+
+    Raises:
+        ValueError: If the ends are not finite and in order, the habitat does not fit, or any argument is traced.
+
+    Example:
+        >>> grid = jd.Grid(0, 3, cells=3)
+        >>> grid.diffusion([0.0, 1.0, 0.0]).tolist()
+        [1.0, -2.0, 1.0]
     """
 
-    lower: float = eqx.field(static=True)
-    upper: float = eqx.field(static=True)
-    cells: int = eqx.field(static=True)
-    boundary: str = eqx.field(static=True)
+    if not TYPE_CHECKING:
 
-    def __init__(self, lower: float, upper: float, cells: int, *, boundary: str = "no_flux") -> None:
-        if not is_concrete((lower, upper, cells)):
-            raise ValueError("A grid is fixed when a run compiles, so its ends and cells cannot be traced.")
-        ends = np.asarray(as_floats(lower, "lower")), np.asarray(as_floats(upper, "upper"))
-        if ends[0].ndim or ends[1].ndim:
-            raise ValueError("A grid has one dimension: lower and upper must be single numbers.")
-        if not -math.inf < ends[0] < ends[1] < math.inf:
-            raise ValueError(f"A grid needs finite ends with lower below upper, not {lower} and {upper}.")
-        cells = whole_number(cells, "cells", 3)
-        if boundary not in _BOUNDARIES:
-            raise ValueError(f"boundary must be one of {_BOUNDARIES}, not {boundary!r}.")
-        self.lower, self.upper, self.cells, self.boundary = float(lower), float(upper), cells, boundary
+        def __new__(cls, *args: Any, habitat: Any = None, **options: Any) -> "Grid":
+            return super().__new__(_MaskedGrid if cls is Grid and habitat is not None else cls)
+
+    def __init__(self, lower: Any, upper: Any, cells: Any, *, boundary: Any = "no_flux", habitat: Any = None) -> None:
+        self._lay_out(lower, upper, cells, boundary)
+        if habitat is not None:
+            self._bits = self._packed(habitat)
 
     def __repr__(self) -> str:
-        boundary = "" if self.boundary == "no_flux" else f", boundary={self.boundary!r}"
-        return f"Grid({self.lower:g}, {self.upper:g}, cells={self.cells}{boundary})"
+        ends = [", ".join(f"{x:g}" for x in np.ravel(end)) for end in (self.lower, self.upper)]
+        parts = [*(f"({end})" if len(self.shape) > 1 else end for end in ends), f"cells={self.cells}"]
+        parts += [] if self.boundary == "no_flux" else [f"boundary={self.boundary!r}"]
+        parts += [] if (habitat := self.habitat) is None else [f"habitat=<{habitat.sum()} cells>"]
+        return f"Grid({', '.join(parts)})"
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of a field."""
-        return (self.cells,)
+    def track(self, density: Profile, *, log: bool = False) -> Float[Array, "*batch cell"]:
+        """Declare, inside `vector_field`, that a density lives on this grid.
 
-    @property
-    def spacing(self) -> float:
-        """The width of a cell."""
-        return (self.upper - self.lower) / self.cells
+        `jd.simulate` then uses its method for grids, and warns if the grid is too short or too coarse for the density.
+        The movement operators call this themselves, so only an operator of your own needs it.
 
-    @property
-    def x(self) -> Float[Array, " cell"]:
-        """The centres of the cells."""
-        return as_floats(
-            (self.lower + self.upper) / 2 + (np.arange(self.cells) - (self.cells - 1) / 2) * self.spacing, "x"
+        Args:
+            density: A field.
+            log: Whether the field is the logarithm of the density.
+
+        Returns:
+            The field, as an array.
+
+        Raises:
+            ValueError: If it does not fit the grid.
+        """
+        return self._track(density, log=log, may_ripple=not log)
+
+    def diffusion(
+        self, density: Profile, coefficient: ArrayLike | None = None, *, walls: Any = None
+    ) -> Float[Array, "*batch cell"]:
+        """The rate at which diffusion changes a density.
+
+        Args:
+            density: The field N.
+            coefficient: D, as a number or a field; by default 1. Nothing enters or leaves a cell where it is 0, so
+                write D = N as `diffusion(N**2 / 2)`.
+            walls: Values held at the walls, whatever the grid's `boundary`: `(left, right)`, or on a plane
+                `((left, right), (bottom, top))`. Each is None, a number, or a number for each cell along the wall.
+
+        Returns:
+            The field ∇·(D ∇N).
+
+        Raises:
+            ValueError: If D is negative, or `walls` does not fit. A traced D that is negative gives NaN.
+        """
+        (D, negative), held = self._coefficient(coefficient), self._walls(walls)
+        n = self._track(density, held=walls is not None, negative=negative)
+        return _sum(axis.diffusion(n, D, ends) for axis, ends in zip(self._axes, held, strict=True))
+
+    def advection(
+        self, density: Profile, velocity: Any = 1.0, *, scheme: str = "centred"
+    ) -> Float[Array, "*batch cell"]:
+        """The rate at which a flow changes a density. It crosses no wall, except to leave through one that absorbs.
+
+        Args:
+            density: The field N.
+            velocity: The velocity v to the right, as a number or a field. On a plane, a pair of those (v_x, v_y).
+            scheme: "centred" gives ripples, which can be negative, to a profile that is steep for the grid.
+                "limited" (van Leer 1977) stays positive, and is second order away from peaks, but is solved
+                explicitly. "upwind" stays positive and suits the implicit solver, but is first order.
+
+        Returns:
+            The field -∇·(v N).
+
+        Raises:
+            ValueError: If there is no such scheme, or the velocity does not fit.
+        """
+        if scheme not in _SCHEMES:
+            raise ValueError(f"scheme must be one of {_SCHEMES}, not {scheme!r}.")
+        axes, n = self._axes, self._track(density, may_ripple=scheme == "centred")
+        if (
+            len(axes) == 2
+            and (len(velocity) if isinstance(velocity, tuple | list) else (*np.shape(velocity), 0)[0]) != 2
+        ):
+            raise ValueError("On a plane the velocity must be a pair (v_x, v_y), of numbers or fields.")
+        parts = [self._varying(v, "velocity") for v in (velocity if len(axes) == 2 else [velocity])]
+        parts = [v if v.ndim else jnp.full(self.shape, v) for v in parts]
+        return _sum(axis.advection(n, v, scheme) for axis, v in zip(axes, parts, strict=True))
+
+    def log_diffusion(self, log_density: Profile, coefficient: ArrayLike | None = None) -> Float[Array, "*batch cell"]:
+        """The rate at which diffusion changes a log density. It is right however small the density is.
+
+        Args:
+            log_density: The field ln N.
+            coefficient: D, as in `diffusion`.
+
+        Returns:
+            The field ∇·(D ∇N) / N.
+        """
+        D, negative = self._coefficient(coefficient)
+        u = self._track(log_density, log=True, negative=negative)
+        return _sum(axis.log_diffusion(u, D) for axis in self._axes)
+
+    def gene_flow(
+        self, trait: Profile, log_density: Profile, coefficient: ArrayLike | None = None
+    ) -> Float[Array, "*batch cell"]:
+        """The rate at which diffusing individuals change the mean trait.
+
+        Args:
+            trait: The mean trait Z, as a field.
+            log_density: The field ln N.
+            coefficient: D, as in `diffusion`.
+
+        Returns:
+            The field ∇·(D ∇Z) + 2 D ∇ln N · ∇Z.
+        """
+        u, z, (D, _) = (
+            self._field(log_density, "log_density"),
+            self._field(trait, "trait"),
+            self._coefficient(coefficient),
         )
+        return _sum(axis.gene_flow(z, u, D) for axis in self._axes)
 
-    def diffusion(self, density: Profile) -> Float[Array, "*batch cell"]:
-        """N_xx: the rate at which diffusion changes a density N."""
-        n = self._field(density, "density")
-        announce(self, Moved(n, log=False))
-        left, right = self._differences(n)
-        return (right - left) / self.spacing**2
+    def convolve(
+        self, density: Profile, kernel: Callable[[Array], ArrayLike], *, normalise: bool = True
+    ) -> Float[Array, "*batch cell"]:
+        """A density after dispersal by a kernel, or the density that competitors feel through one.
 
-    def advection(self, density: Profile, velocity: ArrayLike = 1.0) -> Float[Array, "*batch cell"]:
-        """-(v N)_x: the rate at which a flow to the right changes a density N. `velocity` may be a field.
+        What passes a no-flux wall is reflected, and what would land outside the habitat stays where it was. If the grid
+        absorbs, both are lost. The transform cannot resolve values below 4e-15 of the largest, and they become 0.
 
-        Nothing crosses a wall. The flux is centred, so a profile that is steep for the grid gets ripples.
+        Args:
+            density: The field N.
+            kernel: A function k of an array of distances. It is cut off at the length of the grid, or half a ring.
+            normalise: Whether to scale k so that its integral over the cells is exactly 1.
+
+        Returns:
+            The field ∫ k(|x - x'|) N(x') dx'.
+
+        Raises:
+            ValueError: If the kernel is not a function that gives a finite number for each distance.
         """
-        n, v = self._field(density, "density"), as_floats(velocity, "velocity")
-        announce(self, Moved(n, log=False))
-        flux = n * (self._field(v, "velocity") if v.ndim else v)
-        ends = (flux[..., :1] + flux[..., -1:]) * (self.boundary == "periodic")
-        return -jnp.diff(jnp.concatenate([ends, flux[..., :-1] + flux[..., 1:], ends], axis=-1)) / (2 * self.spacing)
+        if not callable(kernel):
+            raise ValueError("kernel must be a function of distance, such as lambda r: jnp.exp(-r**2 / 2).")
+        return _kernels.convolve(self._axes, self._track(density, local=False), kernel, normalise)
 
-    def log_diffusion(self, log_density: Profile) -> Float[Array, "*batch cell"]:
-        """N_xx / N: the rate at which diffusion changes u = ln N. It is right however small N is."""
-        u = self._field(log_density, "log_density")
-        announce(self, Moved(u, log=True))
-        left, right = self._ratios(u)
-        return (left + right - 2) / self.spacing**2
-
-    def gene_flow(self, trait: Profile, log_density: Profile) -> Float[Array, "*batch cell"]:
-        """Z_xx + 2 (ln N)_x Z_x: the rate at which diffusing individuals change the mean trait Z."""
-        from_left, from_right = self._ratios(self._field(log_density, "log_density"))
-        left, right = self._differences(self._field(trait, "trait"))
-        return (from_right * right - from_left * left) / self.spacing**2
-
-    def total(self, density: Profile, *, log: bool = False) -> Float[Array, "*batch"]:
-        """The integral of the density."""
-        n = self._field(density, "density")
-        return jnp.sum(jnp.exp(n) if log else n, axis=-1) * self.spacing
-
-    def centre(self, density: Profile, *, log: bool = False) -> Float[Array, "*batch"]:
-        """The mean position of an individual. Periodic ends are not joined for this."""
-        return self._shares(density, log) @ self.x
-
-    def width(self, density: Profile, *, log: bool = False) -> Float[Array, "*batch"]:
-        """The standard deviation of an individual's position. Periodic ends are not joined for this."""
-        offset = self.x - self.centre(density, log=log)[..., None]
-        return jnp.sqrt(jnp.sum(self._shares(density, log) * offset**2, axis=-1))
-
-    def front(
-        self, density: Profile, level: ArrayLike = 0.01, *, side: str = "right", log: bool = False
-    ) -> Float[Array, "*batch"]:
-        """The furthest position on `side` with density `level`, interpolated in log density.
-
-        It is NaN if the density is nowhere so high, or is still so high in the last cell: then there is no front.
-        """
-        if side not in ("left", "right"):
-            raise ValueError(f'side must be "left" or "right", not {side!r}.')
-        level = as_floats(level, "level")
-        if level.ndim or (is_concrete(level) and not float(level) > 0):
-            raise ValueError("level must be one positive density, also with log=True.")
-        values, x, outward = self._field(density, "density"), self.x, 1 if side == "right" else -1
-        values, x = values[..., ::outward], x[::outward]
-        cell = jnp.max(jnp.where(values >= (jnp.log(level) if log else level), jnp.arange(self.cells), -1), axis=-1)
-        exists = (cell >= 0) & (cell < self.cells - 1)
-        cell = jnp.where(exists, cell, 0)
-        near = jnp.take_along_axis(values, jnp.clip(cell[..., None] + jnp.arange(-1, 3), 0, self.cells - 1), axis=-1)
-        near = near if log else jnp.log(jnp.maximum(near, jnp.finfo(near.dtype).tiny))
-        drop = near[..., 1] - near[..., 2]
-        share = (near[..., 1] - jnp.log(level)) / drop
-        # A straight line would make derivatives ripple as the front passes each cell. A corner gets no bend.
-        before, after = (jnp.nan_to_num(jnp.diff(near, 2)[..., i] / drop) for i in (0, 1))
-        bend = jnp.where((before * after > 0) & (jnp.abs(before + after) < 2), (before + after) / 2, 0.0)
-        share += bend * share * (share - 1) / 2
-        return mask(x[cell] + outward * self.spacing * share, exists)
-
-    def speed(
-        self,
-        ts: Float[ArrayLike, " time"],
-        density: Float[ArrayLike, "*batch time cell"],
-        level: ArrayLike = 0.01,
-        *,
-        side: str = "right",
-        log: bool = False,
-    ) -> Float[Array, "*batch"]:
-        """How fast the front moved outward over the second half of the run; negative if it retreated."""
-        ts, values = as_floats(ts, "ts"), self._field(density, "density")
-        if ts.ndim != 1 or len(ts) < 2 or values.shape[-2:-1] != ts.shape:
-            raise ValueError(
-                f"Expected 2 or more times and a profile for each, not shapes {ts.shape} and {values.shape}."
-            )
-        middle = jnp.argmin(jnp.abs(ts[:-1] - (ts[0] + ts[-1]) / 2))
-        early, late = (self.front(values[..., i, :], level, side=side, log=log) for i in (middle, -1))
-        return (1 if side == "right" else -1) * (late - early) / (ts[-1] - ts[middle])
-
-    def _field(self, value: Any, name: str) -> Float[Array, "*batch cell"]:
-        field = as_floats(value, name)
-        if field.shape[-1:] != self.shape:
-            raise ValueError(
-                f"{name} must have the grid's {self.cells} cells on its last axis, not shape {field.shape}."
-            )
+    def _track(self, density: Profile, *, log: bool = False, **facts: Any) -> Float[Array, "*batch cell"]:
+        field = self._field(density, "log_density" if log else "density")
+        record(Tracked(self, field, log, **facts))
         return field
 
-    def _start(self, value: Any, name: str) -> Float[Array, " cell"]:
-        """A field of a starting state. One number stands for a flat field."""
-        field = as_floats(value, name)
-        if field.shape not in ((), self.shape):
-            raise ValueError(
-                f"{name} must be one number or one for each of {self.cells} cells, not shape {field.shape}."
-            )
-        if is_concrete(field) and not np.all(np.isfinite(field)):
-            hint = " Write the logarithm out, as in -grid.x**2 / 2: a profile underflows." if "log" in name else ""
-            raise ValueError(f"{name} must be finite.{hint}")
-        return jnp.broadcast_to(field, self.shape)
+    def _coefficient(self, given: Any) -> tuple[Array | None, Array | None]:
+        """A diffusion coefficient; and if it is traced, whether it is negative anywhere in the habitat."""
+        if given is None:
+            return None, None
+        D, habitat = self._varying(given, "coefficient"), self.habitat
+        if habitat is not None and D.ndim:
+            D = jnp.where(habitat, D, 0.0)
+        if not is_concrete(given):
+            return mask(D, D >= 0), jnp.any(D < 0)
+        known = np.asarray(given) if habitat is None else np.where(habitat, given, 0.0)
+        if not np.all((known >= 0) & (known < np.inf)):
+            raise ValueError(f"A diffusion coefficient must be finite and not negative; the least is {known.min():g}.")
+        return D, None
 
-    def _shares(self, density: Profile, log: bool) -> Float[Array, "*batch cell"]:
-        n = self._field(density, "density")
-        n = jnp.exp(n - jnp.max(n, axis=-1, keepdims=True)) if log else n
-        return n / jnp.sum(n, axis=-1, keepdims=True)
 
-    def _jumps(self, field: Array) -> Float[Array, "*batch edge"]:
-        """The rise across each edge of a cell, from left to right. It is 0 across a wall."""
-        across = field[..., :1] - field[..., -1:] if self.boundary == "periodic" else jnp.zeros_like(field[..., :1])
-        return stored(jnp.concatenate([across, jnp.diff(field), across], axis=-1))
+class _MaskedGrid(Grid):
+    """A sweep records every field of a grid, so a grid with no habitat must have no field for one."""
 
-    def _differences(self, field: Array) -> tuple[Array, Array]:
-        jumps = self._jumps(field)
-        return jumps[..., :-1], jumps[..., 1:]
+    _bits: bytes = eqx.field(static=True)
+    __init__, __repr__ = Grid.__init__, Grid.__repr__
 
-    def _ratios(self, log_density: Array) -> tuple[Array, Array]:
-        """The density of the left and of the right neighbour, over the cell's own."""
-        ratios = stored(jnp.exp(self._jumps(log_density)))
-        return 1 / ratios[..., :-1], ratios[..., 1:]
 
-    def _structure(self) -> Banded:
-        return Banded(self.cells, self.boundary == "periodic")
-
-    def _concerns(self) -> tuple[str, ...]:
-        return _checks.CONCERNS
-
-    def _inspect(self, first: Moved, now: Moved, progress: Float[Array, ""]) -> Bool[Array, " concern"]:
-        near_wall = _checks.nears_wall(first, now) & (self.boundary != "periodic")
-        return jnp.stack([near_wall, _checks.is_coarse(now, progress)])
+def _sum(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)

@@ -1,18 +1,16 @@
 """Cutting the cells into batches, and running them on this machine."""
 
 import concurrent.futures
-import contextlib
 import os
 import sys
 import time
 from collections.abc import Callable, Generator, Iterable
-from pathlib import Path
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
-from ._kernel import Runner
+from ._memory import free_memory
+from ._runner import Runner
 
 Finished = tuple[Int[np.ndarray, " cell"], dict[str, np.ndarray]]
 
@@ -58,9 +56,9 @@ def timed(
 def run_here(runner: Runner, batches: Batches) -> Generator[Finished]:
     """Yield batches as they finish. XLA runs a small program on one core, so each core gets a thread."""
     threads = 1
-    if jax.default_backend() == "cpu":
+    if runner.devices[0].platform == "cpu":
         cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-        threads = max(1, min(cores, free_memory() // (4 * runner.nbytes)) // jax.local_device_count())
+        threads = max(1, min(cores, free_memory() // (4 * runner.nbytes)) // len(runner.devices))
     pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxdyn-sweep")
     running: dict[concurrent.futures.Future, np.ndarray] = {}
     try:
@@ -76,18 +74,3 @@ def run_here(runner: Runner, batches: Batches) -> Generator[Finished]:
                 yield batch, results
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def free_memory() -> int:
-    """The bytes that this process may still take, as far as the system tells."""
-    limits = []
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, IndexError, ValueError):
-        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
-    with contextlib.suppress(OSError, IndexError):  # a container or a cluster job has a limit of its own
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):
-                limits.append(int(("/sys/fs/cgroup" / folder / "memory.max").read_text()))
-    return min(limits, default=2**34)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, UInt32
 
+from .._core.options import whole_number
 from ..dynamics._parameters import Parametrised, check_names
-from ..numerics._options import whole_number
 
 Coordinate = tuple[tuple[str, ...], np.ndarray]
 

@@ -96,10 +96,24 @@ class Files:
             yield self.chunks.cells(index).start + np.flatnonzero(self.status(index) == UNFINISHED)
 
     def dataset(self) -> "xr.Dataset":
-        """The store as xarray reads it, loaded unless it is large."""
-        import xarray as xr
+        """The store as xarray reads it, loaded unless it is large.
 
-        dataset = xr.open_zarr(self._path.absolute(), chunks=None, zarr_format=3, consolidated=True)
+        A writer puts a cell's values before its status. So the statuses are copied now, still compressed, and
+        whenever the values are read, they are at least as new.
+        """
+        import xarray as xr
+        from zarr.core.buffer import cpu
+        from zarr.storage import MemoryStore
+
+        begun = [self.path_of("status", index) for index, _ in self.chunks if np.any(self.status(index) != UNFINISHED)]
+        copies = {
+            file.relative_to(self._path).as_posix(): cpu.Buffer.from_bytes(file.read_bytes())
+            for file in (self._path / "zarr.json", *begun)
+        }
+        options: dict[str, Any] = {"chunks": None, "zarr_format": 3, "consolidated": True}
+        dataset = xr.open_zarr(self._path.absolute(), **options)
+        others = [name for name in dataset.variables if name != "status"]
+        dataset["status"] = xr.open_zarr(MemoryStore(dict(copies)), drop_variables=others, **options)["status"].variable
         dataset = dataset[[*self.arrays, *(name for name in dataset.data_vars if name not in self.arrays)]]
         if dataset.nbytes > _LOADED_BYTES:
             return dataset

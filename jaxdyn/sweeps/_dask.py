@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 import uuid
+import warnings
 from collections.abc import Generator
 from typing import Any
 
@@ -17,7 +18,8 @@ from jaxtyping import Int
 from ..dynamics._parameters import Parametrised
 from ._batches import Batches, Finished, timed
 from ._cells import Cells
-from ._kernel import Kernel, Runner, kernel_for
+from ._kernel import Kernel
+from ._runner import Runner
 
 _FEWEST_TASKS = 8  # a backlog, so that an adaptive cluster grows
 
@@ -63,6 +65,12 @@ def run_on_cluster(client: Any, job: Job, batches: Batches, width: int) -> Gener
     """Yield batches as they finish. Dask gives those of a lost worker to another."""
     import distributed
 
+    if not client.nthreads():
+        warnings.warn(
+            f"The scheduler at {client.scheduler.address} has no workers yet, so the sweep waits for one. "
+            f"Start one with `dask worker {client.scheduler.address}`, unless the cluster starts its own.",
+            stacklevel=3,
+        )
     name = uuid.uuid4().hex
     # A task and not scattered data, so that the scheduler can make it again when its holder dies.
     shared = client.submit(_unpack, pickle.dumps(job), key=f"jaxdyn-job-{name}")
@@ -111,10 +119,10 @@ def _runner(job: Job) -> Runner:
             fn, (model, cells) = _function(job.fn), pickle.loads(job.model_and_cells)
         except ModuleNotFoundError as error:
             raise ValueError(f"A worker cannot import {error.name}; install it, or use client.upload_file.") from error
-        kernel = kernel_for(fn, model, cells)
+        kernel = Kernel(fn, model, cells)
         if job.fingerprint not in (None, kernel.fingerprint):
             raise ValueError(
                 "A worker has other code for fn, the model or a library than this process; restart the workers in "
                 "the same environment, or pass check_code=False if the results are the same."
             )
-        return Runner(kernel, model, cells, job.lanes or kernel.lanes(cells.count, job.batch_size))
+        return Runner(kernel, model, cells, job.lanes, job.batch_size)

@@ -14,14 +14,14 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from .._core.compiling.fingerprint import array_digest, plain_array
+from .._core.status import CODES, all_codes
+from .._core.text import suggest
 from .._version import __version__
 from ..dynamics._parameters import Parametrised
-from ..numerics._status import CODES
-from ..numerics._text import suggest
-from ._batches import free_memory
 from ._cells import Cells, Coordinate
-from ._fingerprint import array_digest, plain_array
 from ._kernel import Kernel
+from ._memory import free_memory
 from ._outputs import UNFINISHED, Output, as_names
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class Layout:
     def attrs_of(self, name: str) -> dict[str, Any]:
         output = self.outputs[name]
         if name == "status":
-            codes = sorted(CODES)
+            codes = sorted(all_codes())
             return {
                 "flag_values": codes,
                 "flag_meanings": " ".join(CODES[code][0] for code in codes),
@@ -116,10 +116,11 @@ def _record(kernel: Kernel, model: Parametrised, cells: Cells) -> dict[str, Any]
 
 @functools.cache
 def _versions() -> str:
+    """What can change a fingerprint though the equations are the same. The shipped models are equations."""
     libraries = ("jax", "jaxlib", "equinox", "diffrax", "numpy")
     source, package = hashlib.sha256(), Path(__file__).parents[1]  # checkouts of one version may differ
-    for file in sorted(package.glob("*/*.py")):
-        if file.parent.name not in ("cli", "plot"):
+    for file in sorted(package.glob("*/**/*.py")):
+        if file.relative_to(package).parts[0] not in ("cli", "plot", "models"):
             source.update(file.read_bytes())
     ours = {"jaxdyn": __version__, "jaxdyn_source": source.hexdigest()[:12]}
     return json.dumps(ours | {name: importlib.metadata.version(name) for name in libraries})

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..numerics._labels import Label
-from ..numerics._status import INVALID_PARAMETERS, OK, Status, define, first_failure
+from .._core.labels import Label
+from .._core.status import INVALID_PARAMETERS, OK, Status, define, first_failure
 
 UNFINISHED = define(80, "unfinished", "The cell has not been computed; repeat the call with the same store to go on.")
 NON_FINITE_OUTPUT = define(

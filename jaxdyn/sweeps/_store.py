@@ -31,12 +31,22 @@ _SHARE_OF_TIME_WRITING, _EAGER_SECONDS = 0.03, 5.0
 
 
 def open_sweep(store: str | os.PathLike[str]) -> "xr.Dataset":
-    """The result in a store, finished or not. Up to 256 MB is loaded; more is read from disk when it is used."""
+    """Read the result in a store, finished or not, even while a sweep is writing to it.
+
+    Args:
+        store: The folder that was given to `jd.sweep`.
+
+    Returns:
+        The Dataset, in which `status` is as it was at this call; a warning counts the unfinished cells. Up to 256 MB
+        is loaded, and more is read from disk when it is used.
+
+    Raises:
+        ValueError: If the folder is not a store, is damaged, or is of a later format.
+    """
     path = store_path(store)
     read_record(path)
-    files = Files(path, "r")
-    dataset = files.dataset()
-    if left := sum(map(len, files.unfinished())):
+    dataset = Files(path, "r").dataset()
+    if left := count_statuses(dataset["status"])[UNFINISHED]:
         warnings.warn(f"{left} of the {dataset['status'].size} cells in {path} are unfinished.", stacklevel=2)
     return dataset
 

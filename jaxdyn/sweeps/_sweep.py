@@ -6,16 +6,17 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from .._core.options import whole_number
+from .._core.progress import progress_bar
+from .._core.status import CODES, OK
+from .._core.tracing import is_concrete
 from ..dynamics._parameters import Parametrised
-from ..numerics._options import whole_number
-from ..numerics._progress import progress_bar
-from ..numerics._status import CODES, OK
-from ..numerics._tracing import is_concrete
 from ._batches import Batches, run_here
 from ._cells import cells_of
 from ._dask import check_client, job_for, run_on_cluster
-from ._kernel import Runner, kernel_for
+from ._kernel import Kernel
 from ._layout import InMemory, in_units, layout_of
+from ._runner import Runner
 from ._store import count_statuses, stored
 
 if TYPE_CHECKING:
@@ -40,21 +41,41 @@ def sweep(
     check_code: bool = True,
     progress: bool = True,
 ) -> "xr.Dataset":
-    """The dict that `fn(model)` returns, and a `status`, for each combination of the values in `axes`.
+    """The dict that `fn(model)` returns, for each combination of parameter values.
 
-    `axes` is a dict such as `{"x": xs, "m": ms}`, or a table of parameter sets (a DataFrame or a list of dicts). With
-    a `key`, the call is `fn(model, key)`, and each cell and each of its `replicates` has a stream of its own. `fn` is
-    compiled, so it must be written in JAX. A sweep has at most 2**32 cells.
+    Code for cycles and stiff systems is compiled only if a cell needs it. A sweep has at most 2**32 cells.
 
-    `status` is 0 on success. A cell with invalid parameters or a failed solve holds NaN, or the variable's
-    `attrs["fill_value"]`, and the failures are counted on standard error at the end.
+    Args:
+        fn: A function of the model, or of `(model, key)` if there is a `key`. It is compiled, so write it in JAX.
+        model: It gives the parameters that are not swept.
+        axes: A dict such as `{"x": xs, "m": ms}`, or a table of parameter sets: a DataFrame or a list of dicts.
+        replicates: How many times to run each cell, each with a random stream of its own.
+        key: A random key, or an integer seed.
+        store: A Zarr folder, written as batches finish. The same call again goes on where it stopped.
+        client: A `dask.distributed.Client`, whose workers compute the batches.
+        dims: Names for the dimensions of array outputs, as in `{"n": "time"}`.
+        coords: The values along those dimensions, as in `{"time": ts}`.
+        batch_size: The most cells in one piece of work.
+        lanes: How many cells a device computes side by side.
+        check_code: Whether to refuse a store, or a worker, whose `fn` or equations are not these.
+        progress: Whether to show progress.
 
-    - `store`: a Zarr folder, written as batches finish. The same call again goes on where it stopped. It is refused
-      if `fn` or the equations have changed, unless `check_code=False`.
-    - `client`: a `dask.distributed.Client`, whose workers compute the batches.
-    - `dims`, `coords`: names for the dimensions of array outputs and values along them, as in `dims={"n": "time"}`
-      and `coords={"time": ts}`.
-    - `batch_size`: the most cells in one piece of work. `lanes`: how many of them a device computes side by side.
+    Returns:
+        A Dataset of the outputs and a `status`, which is 0 on success. A cell with invalid parameters or a failed
+        solve holds NaN, or the variable's `attrs["fill_value"]`. Failures are counted on standard error.
+
+    Raises:
+        ValueError: If `fn` cannot be compiled, an axis is no parameter, the result does not fit in memory, or the
+            store is another sweep's.
+        OSError: If the store cannot be written.
+
+    Example:
+        >>> class Stock(jd.Model):
+        ...     harvest: float = 0.0
+        ...     def vector_field(self, t, n): return n * (1 - n - self.harvest)
+        >>> found = jd.sweep(lambda m: {"n": jd.equilibrium(m, 1.0).state}, Stock(), {"harvest": [0.25, 0.5]})
+        >>> found.n.values.round(6).tolist()
+        [0.75, 0.5]
     """
     if not callable(fn) or not isinstance(model, Parametrised):
         raise ValueError("jd.sweep takes a function and then an instance of a model, as in sweep(fn, Model(), axes).")
@@ -65,13 +86,12 @@ def sweep(
     if client is not None:
         check_client(client)
     cells = cells_of(model, axes, replicates, key)
-    kernel = kernel_for(fn, model, cells)
+    kernel = Kernel(fn, model, cells)
     if cells.count > _MOST_CELLS:
         size = in_units(cells.count * sum(output.nbytes for output in kernel.outputs.values()))
         raise ValueError(f"The result has {cells.count:,} cells and needs {size}; even a store takes at most 2**32.")
     layout = layout_of(kernel, model, cells, dims or {}, coords or {})
     job = None if client is None else job_for(kernel, model, cells, lanes, batch_size, check_code)
-    lanes = lanes or kernel.lanes(cells.count, batch_size)
     if store is None:
         destination = contextlib.nullcontext(InMemory(layout))
     else:
@@ -80,15 +100,15 @@ def sweep(
     with destination as results:
         if results.left:
             batches = Batches(results.unfinished(), results.left, batch_size, layout.cell_bytes)
-            with progress_bar("Sweep", cells.count, show=progress, done=cells.count - results.left) as advance:
-                if job is None:
-                    finished = run_here(Runner(kernel, model, cells, lanes), batches)
-                else:
-                    finished = run_on_cluster(client, job, batches, lanes)
-                with contextlib.closing(finished):
-                    for batch, found in finished:
-                        results.put(batch, found)
-                        advance(len(batch))
+            if job is None:
+                finished = run_here(Runner(kernel, model, cells, lanes, batch_size), batches)
+            else:
+                finished = run_on_cluster(client, job, batches, lanes or kernel.lanes(cells.count, batch_size))
+            bar = progress_bar("Sweep", cells.count, show=progress, done=cells.count - results.left)
+            with bar as advance, contextlib.closing(finished):
+                for batch, found in finished:
+                    results.put(batch, found)
+                    advance(len(batch))
         dataset = results.dataset()
     _report_failures(dataset["status"])
     return dataset

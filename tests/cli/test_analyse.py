@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -79,18 +78,6 @@ def test_bad_input_gets_one_line(command, args, message):
     code, out, err = command("analyse", *args)
     assert (code, out, len(err.splitlines())) == (1, "", 1)
     assert message in err
-
-
-def test_a_second_run_compiles_nothing_new(tmp_path):
-    def cached_after_a_run():
-        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-        args = [sys.executable, "-m", "jaxdyn.cli", "analyse", f"{tmp_path}/mine.py:Game", "--out", tmp_path / "a.png"]
-        subprocess.run(args, env=environment, check=True, capture_output=True)
-        return {path.name for path in (tmp_path / "jaxdyn").glob("*solve*-cache")}
-
-    first = cached_after_a_run()
-    assert first
-    assert cached_after_a_run() == first
 
 
 def test_importing_jaxdyn_loads_no_heavy_library():

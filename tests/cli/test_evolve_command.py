@@ -46,3 +46,18 @@ def test_analyse_a_vector_trait(command, tmp_path, guess):
     (point,) = json.loads(text)["singular_points"]
     assert code == 0 and point["kind"] == "css" and (tmp_path / "Game_analysis.png").exists()
     assert_allclose([point["trait"], point["slope"][0]], [[0.25, 0.25], [-2, 0]], atol=1e-10)
+
+
+def test_options_of_individuals_are_checked(command, tmp_path):
+    (tmp_path / "game.py").write_text(GAME)
+    assert "FitnessModel" in command("evolve", "game.py:Game", "--individuals", 100)[2]
+    assert "go with --individuals" in command("evolve", "game.py:Game", "--mutation-rate", 0.1)[2]
+
+
+@pytest.mark.slow
+def test_individuals_under_the_tree(command):
+    options = "--individuals", 5000, "--individual-time", 600, "--time", 100, "--no-branching", "--json"
+    code, printed, _ = command("evolve", "dispersal.Dispersal", "--set", "p=0.5", "--start", 0.5, *options)
+    found = json.loads(printed)["individuals"]
+    assert code == 0 and found["size"] * found["total"][0] == pytest.approx(5000)
+    assert found["mean"][-1] == pytest.approx(0.652174, abs=0.06)

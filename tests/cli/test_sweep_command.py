@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from jaxdyn.sweeps._kernel import Runner
+from jaxdyn.sweeps._runner import Runner
 
 FISHERY = """
 import jax, jax.numpy as jnp, jaxdyn as jd
@@ -120,3 +120,33 @@ def test_mistakes_get_one_line(command, words, message):
     Path("fish.py").write_text(FISHERY)
     code, _, err = command("sweep", "fish.py", *split(words))
     assert code == 1 and message in err.splitlines()[-1] and "Traceback" not in err
+
+
+def test_an_interrupted_csv_leaves_the_earlier_file(command, monkeypatch):
+    def interrupted(self, file, **options):
+        file.write("half a row")
+        raise KeyboardInterrupt
+
+    Path("fish.py").write_text(FISHERY)
+    Path("a.csv").write_text("earlier")
+    monkeypatch.setattr(pd.DataFrame, "to_csv", interrupted)
+    assert command(*split("sweep fish.py --vary h=1,2 --function noisy --seed 1 --csv a.csv"))[0] != 0
+    assert Path("a.csv").read_text() == "earlier" and not list(Path().glob(".*"))
+
+
+def test_other_equations_are_refused_with_the_flag_that_overrides(command):
+    words = split("sweep fish.py --vary h=1,2 --function noisy --seed 1 --store a.zarr --out a.png")
+    Path("fish.py").write_text(FISHERY)
+    assert command(*words)[0] == 0
+    Path("fish.py").write_text(FISHERY.replace("model.h +", "2 * model.h +"))
+    assert "pass --no-check-code" in command(*words)[2]
+    assert command(*words, "--no-check-code")[0] == 0
+
+
+def test_a_table_is_read_with_care(command):
+    words = split("sweep fish.py --table sets.csv --function noisy --seed 1 --csv out.csv")
+    Path("fish.py").write_text(FISHERY)
+    Path("sets.csv").write_text("h\n0,5\n1,5\n")
+    assert "line 2 has 2 cells" in command(*words)[2]
+    Path("sets.csv").write_text("h;K\n0,5;8\n1,5;9\n")
+    assert command(*words)[0] == 0 and pd.read_csv("out.csv").h.tolist() == [0.5, 1.5]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdyn as jd
-from jaxdyn.numerics._curve import COMMON_KINDS, Curve
+from jaxdyn._solve.curve import COMMON_KINDS, Curve
 
 # Each class is one compilation, so one class holds many systems, chosen by `case`.
 SCALAR = {
@@ -33,7 +33,20 @@ def bubble(x, y, p, a):
     return growth * x - y, x + growth * y
 
 
+def reef(x, y, p, a):
+    turf = 1 - x - y
+    return x * (0.1 * y - p / (x + turf) + 0.8 * turf), y * (turf - 0.44 - 0.1 * x)
+
+
+def reactor(x, y, p, a):
+    rate = p * (1 - x) * jnp.exp(y)
+    return rate - x, a * rate - 1.74 * y
+
+
 PLANAR = {
+    "reef": reef,
+    "reactor": reactor,
+    "faint": lambda x, y, p, a: (p - x, a * p * y),
     "predator": rosenzweig_macarthur,
     "bubble": bubble,
     "centre": lambda x, y, p, a: (x * (p - y), y * (x - a)),
@@ -145,6 +158,34 @@ def test_switching_between_two_curved_branches(p):
     second = jd.continuation(model, "p", (-1, 1), first.bifurcations[0])
     assert_finds(second, ("branch", p))
     np.testing.assert_allclose(second.states, 2 * np.asarray(second.parameter) - model.a, atol=1e-9)
+
+
+def test_switching_to_branches_with_a_species_absent():
+    model, span = system("reef", 0.3), (0.01, 1)
+    first, second, _ = jd.continuation(model, "p", span, [0.3, 0.23]).bifurcations
+    coral, algae = (jd.continuation(model, "p", span, point) for point in (first, second))
+    assert_finds(coral, ("branch", 0.44 * 0.408))
+    assert_finds(algae, ("branch", 0.8 * 0.54 / 1.1), ("branch", 0.8))
+    for branch, absent in ((coral, 0), (algae, 1)):
+        assert (branch.parameter[0], branch.parameter[-1]) == span and np.all(branch.states[:, absent] == 0)
+    np.testing.assert_allclose(algae.states[:, 0], 1 - algae.parameter / 0.8, atol=1e-12)
+
+
+@pytest.mark.parametrize("span", [(0, 0.1), (-0.001, 0.1)])
+@pytest.mark.parametrize("heat", [45, 60, 70])
+def test_a_fold_at_a_minute_share_of_the_span(heat, span):
+    branch = jd.continuation(system("reactor", 0.001, heat), "p", span, [0, 0], throw=False)
+    x = np.sort(np.roots([1, -1, 1.74 / heat]))
+    assert list(branch.bifurcations.kind) == ["fold", "fold", "hopf"]
+    assert branch.status.ok or span[0] < 0  # there a branch with negative rates comes too close to be told apart
+    np.testing.assert_allclose(branch.bifurcations.parameter[:2], x / (1 - x) * np.exp(-heat * x / 1.74), rtol=1e-9)
+
+
+def test_a_bifurcation_that_rounding_hides_is_not_put_elsewhere():
+    with pytest.warns(RuntimeWarning, match="hides the place"):
+        branch = jd.continuation(system("faint", -1, 3e-12), "p", (-1, 1), [-1, 0])
+    assert branch.status == "bifurcation_unresolved"
+    np.testing.assert_allclose(branch.bifurcations.parameter, 0, atol=1e-9)
 
 
 def test_a_bifurcation_of_another_model_is_refused():

@@ -71,6 +71,52 @@ def test_a_conserved_total_is_kept():
     np.testing.assert_allclose(slope, -1 / 5, rtol=1e-6)
 
 
+class Epidemic(jd.Model):
+    """Immunity wanes, and nobody is born or dies."""
+
+    beta: float = 3.0
+    state_names = ("S", "I", "R")
+
+    def vector_field(self, t, y):
+        infected, recovered, waned = self.beta * y[0] * y[1], y[1], 0.25 * y[2]
+        return jnp.array([waned - infected, infected - recovered, recovered - waned])
+
+
+def test_stability_and_derivatives_are_within_the_total():
+    found = jd.equilibrium(Epidemic(), [0.5, 0.5, 1.0])
+    np.testing.assert_allclose(found.state, [1 / 3, 1 / 3, 4 / 3], rtol=1e-12)
+    assert found.stable and found.conserved == 1
+    assert repr(found).startswith("Stable equilibrium, leading eigenvalue -0.625")
+    assert not jd.equilibrium(Epidemic(), [2.0, 0.0, 0.0]).stable
+    assert jax.grad(lambda r: jd.equilibrium(Epidemic(), [0.5, 0.5, r]).state[1])(1.0) == pytest.approx(0.2, rel=1e-12)
+
+
+def test_all_the_equilibria_with_a_total():
+    endemic, healthy = jd.equilibria(Epidemic(), 0, 3, totals=[2, 0, 0], starts=128)
+    np.testing.assert_allclose([endemic.state, healthy.state], [[1 / 3, 1 / 3, 4 / 3], [2, 0, 0]], atol=1e-12)
+    assert endemic.stable and not healthy.stable
+    with pytest.raises(ValueError, match="totals must be a state"):
+        jd.equilibria(Exchange(), {"a": 0, "b": 0}, {"a": 1, "b": 1}, totals=1.0)
+
+
+class Uptake(jd.Model):
+    """Beyond the pole of the uptake lies a negative root, which is stable too."""
+
+    supply: float = 0.5
+    outflow: float = 0.1
+
+    def vector_field(self, t, s):
+        return self.supply - self.outflow * s - s / (0.01 + s)
+
+
+def test_a_system_that_cannot_turn_negative_has_no_negative_equilibrium():
+    negative, positive = np.sort(np.roots([-0.1, 0.5 - 0.001 - 1, 0.005]))
+    assert jd.equilibrium(Uptake(), 5.0).state == pytest.approx(positive, rel=1e-12)
+    assert jd.equilibrium(Uptake(), -4.0).state == pytest.approx(negative, rel=1e-12)
+    assert not jd.equilibrium(Uptake(2.0, 0.0), 0.0, throw=False).status.ok  # it grows without bound
+    assert jd.equilibrium(Uptake(-2.0, 1.0), 5.0).state < 0  # which this one can reach
+
+
 def test_failure_raises_or_masks_values_and_derivatives():
     with pytest.raises(jd.SolverError, match="did not converge"):
         jd.equilibrium(NoRoot(), 0.7)

@@ -69,6 +69,7 @@ def test_logistic_growth_from_any_density(r, exponent):
     np.testing.assert_allclose(result.ys, logistic(r, 10**exponent, TS), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_in_both_modes_and_to_second_order():
     def final(p):
         return jd.simulate(Logistic(p[0]), p[1], jnp.array([0, 1, p[2]]), solver="explicit").final
@@ -89,6 +90,7 @@ def test_a_stiff_system_needs_no_option():
         jd.simulate(Tracking(), 1.0, TS, solver="explicit", max_steps=500)
 
 
+@pytest.mark.slow
 def test_a_batch_of_gradients_with_stiff_mild_and_failed_elements():
     def final(a, rate):
         result = jd.simulate(Tracking(rate, a), 1.0, TS)
@@ -227,6 +229,7 @@ def test_bad_options_are_named(options):
         jd.simulate(Logistic(), 0.1, **{"ts": TS} | options)
 
 
+@pytest.mark.slow
 def test_ready_for_a_gpu():
     final = jax.value_and_grad(lambda opens, ts: jd.simulate(Season(opens), 1.0, ts).final)
     assert_ready_for_gpu(jax.vmap(final, (0, None)), jnp.ones(2), TS)

@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
 import jaxdyn as jd
+from tests.dynamics.test_cycle import ClosedLake, food_chain, simulated_period
 from tests.evolution.examples import Predator, Seasonal
 from tests.helpers import assert_ready_for_gpu, central_difference
 
@@ -94,6 +95,7 @@ def test_fitness_and_gradient_match_a_long_simulation():
     assert jd.selection_gradient(Predator(), 1.0) == pytest.approx(simulated_gradient(1.0), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_evidence_matches_a_long_simulation(point):
     x, h = float(point.trait), 1e-3
     assert (point.kind, bool(point.cycling)) == ("css", True)
@@ -102,6 +104,7 @@ def test_the_evidence_matches_a_long_simulation(point):
     assert point.slope == pytest.approx(central_difference(simulated_gradient, x, h), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [-0.05, 0.05])
 def test_the_singular_point_wins_a_direct_competition(point, offset):
     traits = float(point.trait) + np.array([0, offset])
@@ -114,6 +117,7 @@ def test_the_singular_point_wins_a_direct_competition(point, offset):
     assert end[1] - end[2] > np.log(1000)
 
 
+@pytest.mark.slow
 def test_the_seasonal_model():
     best = minimize_scalar(lambda y: -jd.invasion_fitness(Seasonal(), y, []), bounds=(9, 15), options={"xatol": 1e-7})
     np.testing.assert_allclose([best.x, -best.fun], [10.542697, 0.90440923], rtol=1e-6)
@@ -140,6 +144,7 @@ def test_cycles_of_a_map_and_chaos():
         jd.resident(Ricker(), 3.0)
 
 
+@pytest.mark.slow
 def test_pip_shows_which_residents_cycle():
     with pytest.warns(UserWarning, match="1 of 5 residents are left blank"):
         result = jd.pip(Ricker(cost=0.01), n=5, bounds=(1.4, 3.0))
@@ -163,6 +168,7 @@ def test_the_long_run_exponent_agrees_on_a_cycle():
     assert abs(result.value - jd.invasion_fitness(Predator(), 0.7, 1.0)) < 3 * result.stderr < 3e-3
 
 
+@pytest.mark.slow
 def test_a_batch_mixes_equilibria_and_cycles_under_jit_and_grad():
     def fitness(k):
         return jd.invasion_fitness(Predator(k=k), 0.7, 1.0)
@@ -180,3 +186,55 @@ def test_a_singular_point_on_a_cycle_has_implicit_derivatives():
         return jd.singular_points(Predator(k=k), n=30)[0].trait
 
     assert jax.grad(position)(4.0) == pytest.approx(central_difference(position, 4.0, 1e-2), rel=1e-5)
+
+
+class TopPredator(jd.EvolutionaryModel):
+    """The trait is the top predator's mortality in the food chain, so a mutant's fitness is the difference."""
+
+    b: float = 2.3
+    trait_bounds = (0.0, 0.05)
+
+    def growth(self, trait, env):
+        return 0.1 * env.others[1] / (1 + 2 * env.others[1]) - trait
+
+    def others_rate(self, community, env):
+        return jnp.array(food_chain(self.b, *community.others, community.densities.sum())[:2])
+
+    def initial(self, traits):
+        return jd.Community(traits, jnp.full(len(traits), 8.0), [0.8, 0.2])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("b", [2.3, 2.385])
+def test_residents_that_repeat_after_two_or_four_peaks(b):
+    resident = jd.resident(TopPredator(b), 0.01)
+    assert resident.period == pytest.approx(simulated_period(food_chain, b, [0.8, 0.2, 8], 2e4), rel=1e-6)
+    assert jd.invasion_fitness(TopPredator(b), 0.008, resident) == pytest.approx(0.002, rel=1e-8)
+
+
+class LakeGrazer(jd.EvolutionaryModel):
+    """The grazer of the closed lake, whose trait is its quota of nutrient."""
+
+    trait_bounds = (1.0, 2.0)
+
+    def growth(self, trait, env):
+        return (2 * env.others[1] / (1 + env.others[1]) - 0.5) / trait
+
+    def others_rate(self, community, env):
+        return ClosedLake().vector_field(0.0, jnp.append(community.others, community.densities.sum()))[:2]
+
+    def initial(self, traits):
+        return jd.Community(traits, jnp.full(len(traits), 0.4), [2.0, 0.5])
+
+
+@pytest.mark.slow
+def test_a_cycling_resident_keeps_the_total_of_its_start():
+    def period(quota, nutrient):
+        return jd.resident(LakeGrazer(), quota, jd.Community([quota], [0.4], [nutrient, 0.5])).period
+
+    def reduced(quota, nutrient):
+        return jd.cycle(ClosedLake(quota, nutrient + 0.5 + 0.4 * quota), [0.5, 0.4]).period
+
+    value, slope = jax.jvp(period, (1.5, 2.5), (1.0, 1.0))
+    expected = reduced(1.5, 2.5), central_difference(lambda h: reduced(1.5 + h, 2.5 + h), 0.0)
+    np.testing.assert_allclose([value, slope], expected, rtol=1e-6)

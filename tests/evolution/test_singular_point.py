@@ -7,6 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxdyn as jd
+from jaxdyn.evolution._resident.attractor import cold_seed
+from jaxdyn.evolution._scale import Box
+from jaxdyn.evolution._singular.certificate import certify
+from jaxdyn.evolution._singular.selection import Place, evidence
 from tests.evolution.examples import Competition, Predator, Seasonal
 from tests.helpers import assert_ready_for_gpu, central_difference
 
@@ -181,3 +185,34 @@ def test_continuation_round_the_folds_of_a_singular_point():
     assert_allclose([row[1:] for row in found], [(0.25, -0.5), (-0.25, 0.5)], atol=1e-7)
     inner = np.abs(branch.states.trait) < 0.499
     assert set(branch.states.kind[inner]) == {"garden_of_eden"} and not np.any(branch.stable[inner])
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e9])
+def test_the_certificate_refuses_a_near_miss_and_a_gradient_that_only_fades(rate):
+    class Hill(jd.FitnessModel):
+        trait_bounds = (-9.0, 9.0)
+
+        def fitness(self, mutant, resident):
+            return rate * (jnp.exp(-(mutant**2) / 2) - jnp.exp(-(resident**2) / 2))
+
+    def code(x):
+        found, box = cold_seed(Hill(), x, cycles=False), Box.of(Hill(), x)
+        return certify(Hill(), Place(x, found, evidence(Hill(), x, found, box)), box)
+
+    codes = jax.jit(jax.vmap(code))(jnp.array([1e-9, 1e-4, 6.0]).reshape(3, 1, 1))
+    assert list(jd.Status(codes).name) == ["ok", "not_singular", "not_singular"]
+
+
+@pytest.mark.slow
+def test_two_dozen_traits_print_within_a_page():
+    class Bowl(jd.FitnessModel):
+        trait_bounds = (np.full(24, -1.0), np.full(24, 1.0))
+
+        def fitness(self, mutant, resident):
+            best = jnp.linspace(-0.9, 0.9, 24)
+            return jnp.sum((resident - best) ** 2 - (mutant - best) ** 2)
+
+    start = np.full(24, 0.123456)
+    for result in (jd.singular_point(Bowl(), start), jd.evolve(Bowl(), start, [0, 30], until=lambda x: x[-1] - 0.8)):
+        lines = repr(result).splitlines()
+        assert max(map(len, lines)) <= 100 and 24 < len(lines) < 40

@@ -136,14 +136,36 @@ def test_derivatives_of_the_position_and_the_evidence():
     assert jax.jit(jax.hessian(first))(a) == pytest.approx(2.3 * 6 * a - 30 * a**4, rel=1e-9)
 
 
-def test_a_point_at_a_kink_is_degenerate_and_has_no_derivative():
-    class Tent(jd.FitnessModel):
-        peak: float = 0.3
-        trait_bounds = (0.0, 1.0)
+class ShallowLake(jd.EvolutionaryModel):
+    """Grazing that saturates (May 1977): the equilibria lie where trait (1 - n/10) = n/(1 + n²)."""
 
-        def fitness(self, mutant, resident):
-            return abs(resident - self.peak) + 0.2 * resident**2 - abs(mutant - self.peak) - 0.2 * mutant**2
+    trait_bounds = (0.1, 1.0)
 
-    (point,) = jd.singular_points(Tent())
-    assert (point.kind, float(point.trait)) == ("degenerate", pytest.approx(0.3))
-    assert np.isnan(jax.grad(lambda peak: jd.singular_points(Tent(peak))[0].trait)(0.3))
+    def growth(self, trait, env):
+        n = env.densities.sum()
+        return trait * (1 - n / 10) - n / (1 + n**2)
+
+
+def test_alternative_attractors_are_reported():
+    points = jd.singular_points(ShallowLake())
+    n = np.sort(np.roots([2, -10, 0, 10]))[1:]  # the folds
+    np.testing.assert_allclose(points.alternatives, [np.sort(2 * n**3 / (1 + n**2) ** 2)], atol=0.015)
+    assert points.multistable and "alternative attractors from about 0.3" in repr(points)
+    single = jd.singular_points(Competition())
+    assert not single.multistable and single.alternatives.shape == (0, 2) and "alternative" not in repr(single)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "length"), [(1e-9, 1e9), (1e9, 1e-9), (1e-9, 1e-9)])
+def test_units_change_no_verdict(rate, length):
+    class Rescaled(jd.EvolutionaryModel):
+        trait_bounds = (-length, length)
+
+        def growth(self, trait, env):
+            x, others = trait / length, env.traits / length
+            return rate * (1 - x**2 - jnp.exp(-((x - others) ** 2) / (2 * 0.45**2)) @ env.densities)
+
+    (point,) = jd.singular_points(Rescaled())
+    pair = jd.singular_point(Rescaled(), [-0.3 * length, 0.4 * length])
+    assert (point.kind, pair.kind, bool(pair.invadable)) == ("branching", "css", True)
+    np.testing.assert_allclose(pair.trait / length, [-0.34925662, 0.34925662], atol=1e-8)

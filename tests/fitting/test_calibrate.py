@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdyn as jd
+from jaxdyn._core.status import report
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -65,7 +66,7 @@ def test_through_a_solve_that_fails_past_a_fold():
 
 def test_a_plain_start_that_fails_gives_the_cause():
     def loss(model):
-        jd.numerics._status.report(jd.Status(jnp.where(model.a > 0, 3, 0)), True)
+        report(jd.Status(jnp.where(model.a > 0, 3, 0)), True)
         return jnp.log(-model.a)
 
     with pytest.raises(jd.SolverError, match="fails at the start: The root search"):

@@ -42,6 +42,7 @@ def test_a_failure_raises_or_is_nan():
     assert np.isnan(jd.log_likelihood(Logistic(), DATA, [0], solver="explicit", throw=False))
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     x = np.array([0.7, 80, 3, 0.2])
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(of_vector)))(jnp.array([x, x * [1, -1, 1, 1]]))

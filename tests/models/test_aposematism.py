@@ -34,6 +34,7 @@ def assert_same_distribution(ours, theirs):
         assert np.log(a.std() / b.std()) == pytest.approx(0, abs=4 * np.sqrt(1 / a.size + 1 / b.size))
 
 
+@pytest.mark.slow
 def test_figure_6b():
     """An independent implementation's minima over 1024 runs: 320.5 (0.6), 281.5 (0.7) and 241.9 (0.8)."""
     means = np.asarray(histories(Aposematism(**FIG_6), CLUMP, 100, 256)).mean(1)[:, [2, 1, 1], [2, 2, 1]]
@@ -105,6 +106,7 @@ def test_wide_vectors_and_batches_change_no_bit_of_optimised_runs():
     np.testing.assert_array_equal(batch.observed, [wide(key).observed for key in keys])
 
 
+@pytest.mark.slow
 @given(st.integers(1, 500), st.floats(0, 1), st.integers(1, 6), st.integers(0, 99))
 def test_prey_are_conserved(N, migration, pred_gen, seed):
     model = Aposematism(N=N, n_mig=int(migration * N / 8), pred_gen=pred_gen, mutation_rate=0, mig_gen=1, T=10)

@@ -120,6 +120,7 @@ def test_the_short_logarithm_and_series_are_accurate():
         assert np.all((np.floor(exact * (1 - 1e-6)) <= found) & (found <= np.floor(exact * (1 + 1e-6))))
 
 
+@pytest.mark.slow
 def test_shared_foraging_is_within_three_percent_of_the_sequential_order():
     """Over five seasons of the same predators, on prey that differ from habitat to habitat."""
     runs, model = 600, Aposematism(alpha_a=0.38, predators="shared")

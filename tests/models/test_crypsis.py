@@ -154,6 +154,7 @@ def literal_matrix(cls, mutant, u, y, r, K):
     return matrix, intake.sum() if cls is PredatorChoice else intake
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", MODELS)
 def test_unequal_habitats_match_the_printed_equations(cls):
     r, K, m = np.array([1.2, 0.8]), np.array([90.0, 130.0]), 0.1 if cls is PredatorChoice else np.array([0.09, 0.12])

@@ -111,6 +111,7 @@ def test_trajectories(model, after_one, corner):
     assert_allclose(run.final[0], corner or (0.737210263, 0.725365514), atol=1e-7 if corner is None else 1e-4)
 
 
+@pytest.mark.slow
 def test_starts_outside_the_feasible_region():
     assert [(e.kind, e.time, e.other) for e in jd.evolve(FIG_2A, [0.4, 0.8], TS).events] == [("other_absent", 0, 1)]
     assert jd.evolve(FIG_2A, [1.0, 0.7], TS, throw=False).status == "extinct"

@@ -24,9 +24,11 @@ def collapse(grid):
     return jd.simulate(SpeciesRange(grid), start, [80, 104, 212, 536, 1098])
 
 
+@pytest.mark.slow
 def test_the_collapse_of_fig_a4():
     result = collapse(GRID)
     assert result.ys.log_prey[-1].min() < -500
+    assert result.steps < 900  # ln N crosses 0 all over the range, which must not be taken for a density doing so
     assert GRID.front(result.ys.prey[3]) == pytest.approx(22.339 + 0.404, abs=0.005)
     assert GRID.total(result.final.prey) == pytest.approx(2.240, abs=0.001)
     ax = jd.plot.profiles(result, times=1098)

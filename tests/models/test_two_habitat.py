@@ -47,6 +47,7 @@ def test_the_only_equilibrium_at_middle_movement():
     np.testing.assert_allclose(only.eigenvalues[0], -0.0558602, atol=1e-7)
 
 
+@pytest.mark.slow
 @given(st.floats(0.02, 1), st.floats(1, 8), st.floats(0, 0.4))
 def test_all_equilibria_match_a_scalar_root_scan(M, theta, D1):
     found = jd.equilibria(TwoHabitat(M=M, theta=theta, D1=D1), *BOX)
@@ -90,6 +91,7 @@ def test_switching_from_the_generalist_to_the_specialists():
     np.testing.assert_allclose(specialists.bifurcations.parameter, [0.54980156, 0.53855734, 0.54980156], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("theta", "M", "alone", "still", "moving"),
     [

@@ -73,6 +73,7 @@ def test_the_width_of_a_population_too_rare_for_floats():
         (lambda: jd.Grid(0, 1, 10, boundary="open"), "periodic"),
         (lambda: jax.jit(lambda end: jd.Grid(0, end, 10))(1.0), "traced"),
         (lambda: GRID.diffusion(np.ones((200, 2))), "last axis"),
+        (lambda: GRID.advection(GRID.x, scheme="weno"), "upwind"),
         (lambda: GRID.front(GRID.x, -3, log=True), "positive"),
         (lambda: GRID.speed([0, 1], GRID.x), "a profile for each"),
     ],
@@ -82,6 +83,23 @@ def test_bad_input(call, words):
         call()
 
 
-@given(FIELDS, FIELDS, st.sampled_from(["no_flux", "periodic"]))
-def test_advection_conserves_the_total(density, velocity, boundary):
-    assert abs(jd.Grid(0, 7, 7, boundary=boundary).advection(density, velocity).sum()) < 1e-12
+@given(FIELDS, FIELDS, st.sampled_from(["no_flux", "periodic"]), st.sampled_from(["centred", "limited", "upwind"]))
+def test_advection_conserves_the_total(density, velocity, boundary, scheme):
+    assert abs(jd.Grid(0, 7, 7, boundary=boundary).advection(density, velocity, scheme=scheme).sum()) < 1e-12
+
+
+@given(FIELDS, FIELDS, st.sampled_from(["no_flux", "periodic"]), st.sampled_from(["limited", "upwind"]))
+def test_positive_schemes_take_nothing_from_an_empty_cell(field, velocity, boundary, scheme):
+    density = np.maximum(field, 0)
+    assert np.all(jd.Grid(0, 7, 7, boundary=boundary).advection(density, velocity, scheme=scheme)[density == 0] >= 0)
+
+
+@pytest.mark.parametrize(("scheme", "gain"), [("limited", 4), ("upwind", 2)])
+def test_the_order_of_positive_schemes_in_a_flow_that_turns(scheme, gain):
+    @jax.jit(static_argnums=0)
+    def error(cells):
+        x = (grid := jd.Grid(0, 2 * np.pi, cells, boundary="periodic")).x
+        exact = -jnp.cos(2 * x) - 2 * jnp.cos(x)
+        return jnp.mean(jnp.abs(grid.advection(2 + jnp.cos(x), jnp.sin(x), scheme=scheme) - exact))
+
+    assert error(128) / error(256) == pytest.approx(gain, rel=0.1)

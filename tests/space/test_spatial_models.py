@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.stats import poisson
 
 import jaxdyn as jd
 from tests.helpers import assert_ready_for_gpu
@@ -65,6 +66,7 @@ def test_walls_and_coarse_grids_get_warnings():
         jd.simulate(Fisher(D=0.03), START, np.linspace(0, 40, 5))
 
 
+@pytest.mark.slow
 def test_a_ring_with_derivatives_in_a_batch():
     def amplitude(D):
         return jd.simulate(Heat(RING, D), 2 + np.sin(RING.x), [0, 1], solver="banded", rtol=1e-8).final @ np.sin(RING.x)
@@ -93,3 +95,37 @@ def test_competition_at_a_distance_is_not_taken_for_banded(solver):
 def test_a_dense_solver_is_refused():
     with pytest.raises(ValueError, match="dense Jacobian"):
         jd.simulate(Fisher(), START, [0, 1], solver=diffrax.Kvaerno5())
+
+
+LOOP = jd.Grid(0, 60, cells=120, boundary="periodic")
+PATCH = np.where(np.abs(LOOP.x - 20) < 8, 1.0, 0.0)
+
+
+class Drift(jd.Model):
+    v: float = -2.0
+    scheme: str = "centred"
+
+    def vector_field(self, t, n):
+        return LOOP.advection(n, self.v, scheme=self.scheme)
+
+
+def test_ripples_below_zero_get_a_warning_but_a_wave_of_both_signs_gets_none():
+    with pytest.warns(jd.GridWarning, match="Ripples"):
+        assert jd.simulate(Drift(), PATCH, [0, 30]).final.min() < -0.1
+    assert not jd.simulate(Drift(), np.sin(np.pi * LOOP.x / 30), [0, 30]).warned
+
+
+def test_a_limited_patch_comes_round_the_ring_with_no_ripples():
+    with pytest.warns(jd.GridWarning, match="too coarse"):  # for the sharp edges
+        result = jd.simulate(Drift(scheme="limited"), PATCH, np.linspace(0, 30, 7))
+    assert result.ys.min() >= 0 and result.ys.max() < 1 + 1e-4
+    assert LOOP.total(np.abs(result.final - PATCH)) < 0.15 * LOOP.total(PATCH)
+
+
+@pytest.mark.slow
+def test_an_upwind_patch_spreads_as_a_poisson_number_of_hops():
+    with pytest.warns(jd.GridWarning, match="too coarse"):  # for the sharp edges
+        result = jd.simulate(Drift(scheme="upwind"), PATCH, [0, 30])
+    exact = sum(poisson.pmf(hops, 120) * np.roll(PATCH, -hops) for hops in range(300))
+    assert result.stiff and result.ys.min() >= 0
+    np.testing.assert_allclose(result.final, exact, atol=1e-4)

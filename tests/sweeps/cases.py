@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdyn as jd
-from jaxdyn.numerics._labels import label
+from jaxdyn._core.labels import label
 
 
 class Harvested(jd.Model):

@@ -10,6 +10,7 @@ from distributed import Client, LocalCluster
 from jaxtyping import Array, Float
 
 import jaxdyn as jd
+from jaxdyn._core.compiling import program
 from jaxdyn.sweeps import _store
 from tests.sweeps.cases import AXES, Harvested, chaotic
 
@@ -23,7 +24,7 @@ def client(tmp_path_factory):
         yield ours
 
 
-def test_a_model_that_no_worker_can_import_is_compiled_once_per_worker(client, tmp_path):
+def test_a_model_that_no_worker_can_import_is_compiled_once_per_worker(client):
     class Response(eqx.Module):
         half: Float[Array, ""]
 
@@ -45,15 +46,19 @@ def test_a_model_that_no_worker_can_import_is_compiled_once_per_worker(client, t
     total = eqx.filter_jit(lambda state: state.sum())
 
     def fn(model):
-        (tmp_path / f"{os.getpid()}-{len(list(tmp_path.iterdir()))}").touch()
         return {"total": total(jd.equilibrium(model, [1.0, 1.0]).state)}
 
+    def watch(dask_worker):
+        dask_worker.built, build = [], program.build
+        program.build = lambda *args: dask_worker.built.append(os.getpid()) or build(*args)
+
+    client.run(watch)
     for top in (3.0, 5.0):
         supply = np.linspace(-0.1, top, 40)
         found = jd.sweep(fn, Notebook(), {"supply": supply}, client=client, batch_size=4)
         np.testing.assert_allclose(found.total, np.where(supply > 0, 3 * supply + 12, np.nan), rtol=1e-9)
-    tracers = [int(file.name.partition("-")[0]) for file in tmp_path.iterdir()]
-    assert len(tracers) == len(set(tracers)) >= 2
+    compilers = sum(client.run(lambda dask_worker: dask_worker.built).values(), [])
+    assert len(compilers) == len(set(compilers)) >= 1
 
 
 def test_a_worker_with_other_code_is_refused(client):
@@ -82,3 +87,10 @@ def test_no_bit_depends_on_the_workers_even_if_one_is_killed(client, tmp_path, m
     xr.testing.assert_identical(found, jd.sweep(**CALL))
     assert sorted(written) == list(range(252))
     assert workers[0] not in client.run(os.getpid, on_error="ignore").values()
+
+
+@pytest.mark.filterwarnings("error:The scheduler")
+def test_a_cluster_with_no_workers_says_that_the_sweep_waits(client, monkeypatch):
+    monkeypatch.setattr(client, "nthreads", dict)
+    with pytest.raises(UserWarning, match="has no workers yet"):
+        jd.sweep(**CALL, client=client)

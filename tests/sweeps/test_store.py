@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from zarr.storage import LocalStore
 
 import jaxdyn as jd
-from jaxdyn.sweeps import _chunks, _store
-from jaxdyn.sweeps._kernel import Runner
+from jaxdyn.sweeps import _chunks, _layout, _store
+from jaxdyn.sweeps._runner import Runner
 from tests.sweeps.cases import AXES, Harvested, chaotic, mixed, run_python
 
 UNFINISHED = 80
@@ -237,6 +237,45 @@ def test_a_large_result_is_left_on_disk(finished, reference, monkeypatch):
     found = jd.sweep(**CALL, store=finished)
     assert not found.end.variable._in_memory
     xr.testing.assert_equal(found, reference)
+
+
+@pytest.mark.filterwarnings("ignore:.*are unfinished")
+@pytest.mark.parametrize("loaded", [100, 2**28])
+def test_a_reader_never_sees_a_status_that_is_newer_than_the_values(tmp_path, reference, monkeypatch, loaded):
+    put, early = _store.Store.put, []
+
+    def put_and_read(self, *batch):
+        put(self, *batch)
+        self.flush()
+        opened = jd.open_sweep(tmp_path)
+        early.append((opened, opened.end.values.copy(), self.left - sum(map(len, self.unfinished()))))
+
+    monkeypatch.setattr(_chunks, "_LOADED_BYTES", loaded)
+    monkeypatch.setattr(_store.Store, "put", put_and_read)
+    jd.sweep(**CALL, store=tmp_path, batch_size=reference.status.size // 3)
+    assert len(early) > 1
+    for opened, values, count in early:
+        done = opened.status.values != UNFINISHED
+        assert done.sum() == count
+        np.testing.assert_array_equal(values[done], reference.end.values[done])
+
+
+def test_cells_that_have_lost_their_values_open_as_unfinished(finished, tmp_path):
+    shutil.rmtree(shutil.copytree(finished, tmp_path / "a.zarr") / "end" / "c")
+    with pytest.warns(UserWarning, match="are unfinished"):
+        assert (jd.open_sweep(tmp_path / "a.zarr").status == UNFINISHED).all()
+
+
+def test_an_edit_counts_as_an_upgrade_in_any_solver_but_not_in_a_shipped_model(tmp_path, monkeypatch):
+    def versions_after_editing(name):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text("edited")
+        return _layout._versions.__wrapped__()
+
+    monkeypatch.setattr(_layout, "__file__", str(tmp_path / "sweeps" / "_layout.py"))
+    before = versions_after_editing("_solve/newton.py")
+    assert versions_after_editing("models/crypsis.py") == before
+    assert versions_after_editing("evolution/_resident/resident.py") != before
 
 
 @given(st.lists(st.integers(1, 7), max_size=4), st.integers(0, 60))

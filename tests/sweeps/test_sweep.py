@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxdyn as jd
 from jaxdyn.sweeps._cells import cells_of
-from jaxdyn.sweeps._kernel import kernel_for
+from jaxdyn.sweeps._kernel import Kernel
 from tests.helpers import assert_ready_for_gpu
 from tests.sweeps.cases import AXES, Harvested, chaotic, mixed, run_python
 
@@ -128,8 +128,9 @@ def test_no_bit_depends_on_the_number_of_devices(reference, tmp_path):
         f"""
         jax.config.update("jax_num_cpu_devices", 3)
         jd.sweep(chaotic, Harvested(), AXES, 3, 7, store={str(tmp_path / "a")!r})
-        ((program, _),) = jd.sweeps._kernel._kernels[0]._programs.values()
-        split = program.output_shardings["end"]
+        from jaxdyn._core.compiling import _programs
+        (program,) = [x for p in _programs._kept.values() for x in p._known.values() if hasattr(x, "as_text")]
+        split = program.output_shardings[0]
         assert len(split.device_set) == 3 and not split.is_fully_replicated
         n = jd.sweep(lambda m: jd.simulate(m, 1.0, [0, 1]).ys[-1], Harvested(h=0), {{"r": np.linspace(1, 2, 20)}})
         np.testing.assert_allclose(n.value, 8 / (1 + 7 * np.exp(-n.r)), rtol=1e-6)
@@ -156,7 +157,8 @@ def test_the_batched_program_is_ready_for_a_gpu():
     model, cells = Harvested(), cells_of(Harvested(), AXES, None, None)
     inputs = (*cells.inputs(np.arange(16)), np.ones(16, bool))
     inputs = jax.tree.map(lambda column: column.reshape(2, 8, *column.shape[1:]), inputs)
-    assert_ready_for_gpu(kernel_for(stock, model, cells).on_one_device, (jax.tree.leaves(model), None), 2, inputs)
+    call = Kernel(stock, model, cells).on_all_devices(False, 16, np.int32(2), inputs)
+    assert_ready_for_gpu(call.program.inline, *call.xs)
 
 
 class Counted(jd.Model):

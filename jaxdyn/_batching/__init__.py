@@ -1,0 +1,1 @@
+"""What depends on JAX's internals, behind a few functions."""

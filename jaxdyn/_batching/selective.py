@@ -1,0 +1,187 @@
+"""Work that is done only for the elements of a batch that need it.
+
+Under `vmap`, `lax.cond` runs both branches for every element, and a loop runs until its slowest element is done.
+`where_needed` instead gathers the elements that need the work, across all enclosing `vmap`s, and takes them a chunk
+at a time. Shapes stay static and nothing goes through the host.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax.core import ShapedArray, eval_jaxpr
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.flatten_util import ravel_pytree
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, ArrayLike, Bool
+
+from .._core.tracing import frozen
+from . import lanes as _lanes
+from .jaxprs import largest_array, pruned
+from .lanes import Value
+
+T = TypeVar("T")
+
+_LARGE_WORK = 8192  # entries of one array: a batch of such work gains no speed, and multiplies the memory
+_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES = 2**13, 2**22  # of a chunk: about what a GPU works on at once
+
+
+_primitive = Primitive("where_needed")
+_primitive.multiple_results = True
+
+
+def where_needed(needed: Bool[ArrayLike, ""], fn: Callable[..., T], *args: Any, chunk: int) -> T:
+    """`fn(*args)` if `needed`, else zeros. No derivative flows through it.
+
+    `chunk` is the batch size on a CPU.
+    """
+    arrays, static = eqx.partition(args, eqx.is_array)
+    traced, shapes = jax.make_jaxpr(lambda a: fn(*eqx.combine(a, static)), return_shape=True)(arrays)
+    inner = pruned(traced.jaxpr)  # what `fn` closes over may be batched too, so it becomes an operand
+    lifted = jax.make_jaxpr(lambda consts, leaves: eval_jaxpr(inner, consts, *leaves))
+    operands = frozen(([jnp.asarray(const) for const in traced.consts], jax.tree.leaves(arrays)))
+    flat = jax.tree.leaves(operands)
+    out = _primitive.bind(jnp.asarray(needed), *flat, jaxpr=lifted(*operands), axes=((),) * len(flat), chunk=chunk)
+    return jax.tree.unflatten(jax.tree.structure(shapes), out)
+
+
+def where_any(needed: Bool[ArrayLike, ""], fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)` for the whole batch if any element has `needed` it, else zeros. What they share is computed once."""
+    traced, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
+    zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in _outputs(traced)]
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), jax.lax.cond(unvmap_any(needed), jaxpr_as_fun(traced), lambda: zeros)
+    )
+
+
+def _run(
+    needed: Array, *operands: Array, jaxpr: ClosedJaxpr, axes: tuple[tuple[bool, ...], ...], chunk: int, on_cpu: bool
+) -> list[Array]:
+    """`axes[i]` says which of the batch axes of `needed` lead the shape of operand i."""
+    fn, lanes = jaxpr_as_fun(jaxpr), needed.size
+    empty = [jnp.zeros((lanes, *aval.shape), aval.dtype) for aval in _outputs(jaxpr)]
+    evaluate = _lanes.evaluate if _lanes.can_evaluate(jaxpr.jaxpr) else _lanes.mapped
+    largest = max(largest_array(jaxpr.jaxpr), 1)
+    if not on_cpu:  # as few chunks as fill the device, all of one size, so that the last is not mostly padding
+        chunks = -(-lanes // max(1, min(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES // largest)))
+        chunk = -(-lanes // max(chunks, 1))
+    chunk = min(lanes, 1 if jaxpr.effects else chunk)  # `vmap` would write a debug print out once for each lane
+    if largest > _LARGE_WORK:
+        evaluate, chunk = (_alone, 1) if on_cpu or chunk == 1 else (_lanes.mapped, chunk)
+    if lanes == 0:
+        out = empty
+    elif lanes == 1:
+        single = [x.reshape(x.shape[sum(has) :]) for x, has in zip(operands, axes, strict=True)]
+        out = jax.lax.cond(needed.reshape(()), lambda: [jnp.asarray(y)[None] for y in fn(*single)], lambda: empty)
+    elif lanes == chunk and needed.ndim == 1:  # with nothing to gather or scatter, the program is much shorter
+
+        def filled(x: Array) -> Value:
+            first = jax.lax.dynamic_index_in_dim(x, jnp.argmax(needed), keepdims=False, allow_negative_indices=False)
+            return Value(jnp.where(needed, jnp.moveaxis(x, 0, -1), first[..., None]), True)
+
+        def all_lanes() -> list[Array]:
+            taken = [filled(x) if any(has) else Value(x, False) for x, has in zip(operands, axes, strict=True)]
+            results = [value.spread(lanes) for value in evaluate(jaxpr, taken, lanes)]
+            return [jnp.moveaxis(jnp.where(needed, y, jnp.zeros_like(y)), -1, 0) for y in results]
+
+        out = jax.lax.cond(jnp.any(needed), all_lanes, lambda: empty)
+    else:
+        # A chunk waits for its slowest lane. It runs along the outermost batch, whose work is most alike.
+        rank = jnp.cumsum(needed.T.ravel(), dtype=jnp.int32)
+        count = rank[-1]
+
+        def next_chunk(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            done, out = carry
+            wanted = jnp.minimum(done + jnp.arange(1, chunk + 1, dtype=jnp.int32), count)  # the last fills the chunk
+            index = jnp.unravel_index(jnp.searchsorted(rank, wanted), needed.shape[::-1])[::-1]
+            lane = jnp.ravel_multi_index(index, needed.shape, mode="clip")
+            taken = [
+                Value(jnp.moveaxis(x[tuple(itertools.compress(index, has))], 0, -1), True)
+                if any(has)
+                else Value(x, False)
+                for x, has in zip(operands, axes, strict=True)
+            ]
+            results = [jnp.moveaxis(value.spread(chunk), -1, 0) for value in evaluate(jaxpr, taken, chunk)]
+            return done + chunk, [old.at[lane].set(new) for old, new in zip(out, results, strict=True)]
+
+        out = jax.lax.while_loop(lambda carry: carry[0] < count, next_chunk, (jnp.int32(0), empty))[1]
+    return [y.reshape(needed.shape + y.shape[1:]) for y in out]
+
+
+def _alone(jaxpr: ClosedJaxpr, inputs: Sequence[Value], _: int) -> list[Value]:
+    return [Value(y, False) for y in jaxpr_as_fun(jaxpr)(*(x.array[..., 0] if x.varies else x.array for x in inputs))]
+
+
+def _outputs(jaxpr: ClosedJaxpr) -> list[Any]:
+    return list(jaxpr.out_avals)
+
+
+def _abstract(needed: ShapedArray, *_: ShapedArray, jaxpr: ClosedJaxpr, **__: Any) -> tuple[list[ShapedArray], Any]:
+    return [ShapedArray(needed.shape + aval.shape, aval.dtype) for aval in _outputs(jaxpr)], jaxpr.effects
+
+
+def _batch(
+    args: Sequence[Array], dims: Sequence[int | None], *, axes: tuple[tuple[bool, ...], ...], **params: Any
+) -> tuple[Sequence[Array], list[int]]:
+    size = next(x.shape[dim] for x, dim in zip(args, dims, strict=True) if dim is not None)
+    needed, *operands = (x if dim is None else jnp.moveaxis(x, dim, 0) for x, dim in zip(args, dims, strict=True))
+    if dims[0] is None:
+        needed = jnp.broadcast_to(needed, (size, *jnp.shape(needed)))
+    axes = tuple((dim is not None, *has) for dim, has in zip(dims[1:], axes, strict=True))
+    out = _primitive.bind(needed, *operands, axes=axes, **params)
+    return out, [0] * len(out)
+
+
+def _call(*args: Array, **params: Any) -> list[Array]:
+    if jax.config.values["jax_disable_jit"]:
+        return _run(*args, **params, on_cpu=True)
+    return jax.jit(functools.partial(_primitive.bind, **params))(*args)
+
+
+_primitive.def_impl(_call)
+_primitive.def_effectful_abstract_eval(_abstract)
+batching.primitive_batchers[_primitive] = _batch
+# A rule for each platform does what `lax.platform_dependent` would, without tracing the work for both.
+mlir.register_lowering(_primitive, mlir.lower_fun(functools.partial(_run, on_cpu=False)))
+mlir.register_lowering(_primitive, mlir.lower_fun(functools.partial(_run, on_cpu=True)), platform="cpu")
+
+
+def smoothly_where_needed(needed: Bool[ArrayLike, ""], fn: Callable[..., T], *args: Any, chunk: int | None) -> T:
+    """`where_needed`, differentiable in `args` in both modes and to any order. `fn` returns floats.
+
+    Each derivative is a forward-mode Jacobian, computed where needed too. So `fn` may hold `while_loop`s, and should
+    have few inputs that vary. It must not close over traced values. With no `chunk`, it is `where_any`.
+    """
+    return _smooth(args, jnp.asarray(needed), fn=fn, chunk=chunk)
+
+
+@eqx.filter_custom_jvp
+def _smooth(args: Any, needed: Array, *, fn: Callable[..., Any], chunk: int | None) -> Any:
+    return where_any(needed, fn, *frozen(args)) if chunk is None else where_needed(needed, fn, *args, chunk=chunk)
+
+
+@_smooth.def_jvp
+def _smooth_jvp(primals: Any, tangents: Any, *, fn: Callable[..., Any], chunk: int | None) -> tuple[Any, Any]:
+    args, needed = primals
+    leaves, structure = jax.tree.flatten(args, is_leaf=lambda leaf: leaf is None)
+    changes = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: leaf is None)
+    varying = [i for i, change in enumerate(changes) if change is not None and eqx.is_inexact_array(leaves[i])]
+
+    def with_jacobian(*leaves: Any) -> tuple[Any, Any]:
+        point, split = ravel_pytree([leaves[i] for i in varying])
+
+        def twice(x: Array) -> tuple[Any, Any]:
+            moved = dict(zip(varying, split(x), strict=True))
+            value = fn(*jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return value, value
+
+        return jax.jacfwd(twice, has_aux=True)(point)
+
+    jacobian, value = _smooth(tuple(leaves), needed, fn=with_jacobian, chunk=chunk)
+    direction = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(changes[i]) for i in varying)])
+    return value, jax.tree.map(lambda block: jnp.sum(block * direction, axis=-1), jacobian)

@@ -1,0 +1,1 @@
+"""Statuses, checks of options, printing, progress and compiling."""

@@ -1,0 +1,44 @@
+"""Which devices do the work, for choices that the host makes. Traced code asks `jax.lax.platform_dependent`."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.core import Tracer
+from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
+
+
+def platform_of(tree: Any = None) -> str:
+    """The platform that work on `tree` runs on: that of an array which was put on a device, or else the default."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    chosen = jax.config.values["jax_default_device"]
+    return jax.devices(chosen)[0].platform if chosen is None or isinstance(chosen, str) else chosen.platform
+
+
+def local_devices() -> list[Any]:
+    """This process's devices of the default platform, which `jax.default_device` may have changed."""
+    return jax.local_devices(backend=platform_of())
+
+
+def in_shard_map() -> bool:
+    """Whether this code is being traced for one shard of `jax.shard_map`."""
+    return bool(get_abstract_mesh().manual_axes)
+
+
+@contextlib.contextmanager
+def outside_shard_map() -> Iterator[None]:
+    """Trace as for one device. In a shard, arrays have other types, which Equinox's closure conversion refuses."""
+    with use_abstract_mesh(AbstractMesh((), ())) if in_shard_map() else contextlib.nullcontext():
+        yield
+
+
+def varying_alike(xs: Sequence[Any]) -> list[Any]:
+    """Arrays in a shard, each marked as varying along every axis of the mesh that any of them does."""
+    types = map(jax.typeof, xs)
+    axes = [each.mat.varying if hasattr(each, "mat") else each.vma for each in types]  # JAX 0.10 renamed it
+    vary = getattr(jax.lax, "pvary", None) or (lambda x, names: jax.lax.pcast(x, names, to="varying"))
+    lacking = (tuple(frozenset().union(*axes) - own) for own in axes)
+    return [vary(x, names) if names else x for x, names in zip(xs, lacking, strict=True)]

@@ -1,0 +1,38 @@
+"""Checks of the options that must be known before compiling."""
+
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .tracing import is_concrete
+
+
+def whole_number(value: Any, name: str, least: int = 1, most: int = 2**31 - 1) -> int:
+    """`value` as an int, from `least` to `most`. A float such as 1e4 will do."""
+    if not is_concrete(value):
+        raise ValueError(f"{name} sets a size, so it cannot be traced; pass a Python int.")
+    number: Any = value.item() if eqx.is_array(value) and value.ndim == 0 else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not least <= value <= most or value % 1:
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+    return int(value)
+
+
+def fraction(value: Any, name: str) -> float:
+    """A known number strictly between 0 and 1."""
+    if not is_concrete(value) or np.ndim(value) or np.asarray(value).dtype.kind != "f" or not 0 < value < 1:
+        raise ValueError(f"{name} must be a plain number strictly between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def single_key(key: Any) -> PRNGKeyArray:
+    """One typed random key. An old-style key will do."""
+    if eqx.is_array(key) and key.dtype == np.uint32 and key.shape == (2,):
+        key = jax.random.wrap_key_data(key)
+    if not (eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0):
+        raise ValueError("key must be a single key, as from jax.random.key(0); use jax.vmap to run several.")
+    return key

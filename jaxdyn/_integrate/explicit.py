@@ -1,0 +1,119 @@
+"""The explicit solvers: diffrax's Runge-Kutta pairs in a lean form, and one generation of a map."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Vector = Float[Array, " n"]
+Scalar = Float[Array, ""]
+Field = Callable[[Scalar, Vector], Vector]
+
+_LONGEST_SELECTED = 32
+
+# The interpolant of Tsitouras (2011), in the form of `QuarticInterpolation`.
+_TSIT5_BENDS = np.array([
+    (0.90353923318193, -0.01, -0.4798896504145, -1.37900857410374,
+     3.29006951543608, -2.32471052409978, 0),
+    (-1.86016696409289, 0.1217, 3.45040658648025, -13.7900857410374,
+     40.7993829319471, -30.221236813297, 1.5),
+    (1.05308849772902, -0.1017, -2.49062728565125, 16.5481028892449,
+     -47.3795219628193, 34.8706578614966, -2.5),
+])  # fmt: skip
+
+
+class AbstractFieldSolver(diffrax.AbstractAdaptiveSolver):
+    """A solver of one `ODETerm` that carries nothing from step to step. Its state describes the step just taken."""
+
+    term_structure = diffrax.ODETerm
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+
+def lower_triangle(rows: Any) -> np.ndarray:
+    """The square matrix with these rows below its diagonal."""
+    return np.array([[*row, *[0.0] * (len(rows) + 1 - len(row))] for row in [(), *rows]])
+
+
+def weighted_sum(weights: Any, stages: Float[Array, "stage n"]) -> Vector:
+    """`weights @ stages`, written out, as a batch of tiny matrix products is slow."""
+    return jnp.sum(jnp.asarray(weights, stages.dtype)[:, None] * stages, axis=0)
+
+
+def row_of(table: np.ndarray, i: Array) -> Array:
+    """`table[i]`, with no check of the index."""
+    return jax.lax.dynamic_index_in_dim(jnp.asarray(table, float), i, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(stages: Float[Array, "stage n"], row: Vector, i: Any) -> Float[Array, "stage n"]:
+    """`stages` with row `i` replaced. Under `vmap` an update becomes a scatter, which is slow on short rows."""
+    if len(row) <= _LONGEST_SELECTED:
+        return jnp.where(np.arange(len(stages))[:, None] == i, row, stages)
+    return stages.at[i].set(row)
+
+
+class QuarticInterpolation(diffrax.AbstractLocalInterpolation):
+    """The straight line from `y0` to `y1`, and three terms that bend it."""
+
+    t0: Any  # pyright: ignore[reportIncompatibleVariableOverride]
+    t1: Any  # pyright: ignore[reportIncompatibleVariableOverride]
+    y0: Array
+    y1: Array
+    bends: Array
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+        length, (first, second, third) = self.t1 - self.t0, self.bends
+        s = (t0 - self.t0) / jnp.where(length == 0, 1.0, length)
+        return self.y0 + s * (self.y1 - self.y0 + (1 - s) * (first + s * (second + s * third)))
+
+
+class RungeKutta(AbstractFieldSolver):
+    """The tableau of a diffrax `pair`, with its stages in a loop of fixed length. Only Tsit5 has an interpolant here.
+
+    Unlike diffrax's own loop over stages, this one has derivatives in both modes with no further cost, and runs in
+    lanes. The state after a step is the change of y between its last two stages, and the change that
+    this made in h times the rate. The second is the larger where the step is longer than the fastest time scale.
+    """
+
+    pair: Any
+    interpolation_cls = QuarticInterpolation
+
+    def order(self, terms: Any) -> int:
+        return self.pair.order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return jnp.zeros_like(y0), jnp.zeros_like(y0)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        tableau, h = self.pair.tableau, t1 - t0
+        a, nodes = lower_triangle(tableau.a_lower), np.append(0.0, tableau.c)
+
+        def stage(i: Array, carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
+            k = _with_row(*carry, i - 1)  # a stage late, or XLA would compute the rate once for each row
+            return k, h * terms.vf(t0 + row_of(nodes, i) * h, y0 + weighted_sum(row_of(a, i), k), args)
+
+        start = jnp.zeros((len(a), len(y0)), y0.dtype), jnp.zeros_like(y0)
+        k, last = jax.lax.fori_loop(0, len(a), stage, start)
+        k = _with_row(k, last, len(a) - 1)
+        y1, secant = y0 + weighted_sum(tableau.b_sol, k), (weighted_sum(a[-1] - a[-2], k), k[-1] - k[-2])
+        bends = [weighted_sum(row, k) if isinstance(self.pair, diffrax.Tsit5) else 0 * y0 for row in _TSIT5_BENDS]
+        dense = {"y0": y0, "y1": y1, "bends": jnp.stack(bends)}
+        return y1, weighted_sum(tableau.b_error, k), dense, secant, diffrax.RESULTS.successful
+
+
+class Generation(AbstractFieldSolver):
+    """One application of a map, which the term's vector field stands for."""
+
+    interpolation_cls = diffrax.LocalLinearInterpolation
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        y1 = jnp.where(t1 > t0, terms.vf(t0, y0, args), y0)
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

@@ -1,0 +1,96 @@
+"""The flows inside the solvers for cycles, with a tolerance for each entry and no outputs on the way.
+
+They are differentiable in forward mode; the step sizes are not differentiated.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._core.tracing import frozen
+from .controller import resized
+from .driver import AbstractController, PlainLoops, drive, stop_if
+from .explicit import Field, RungeKutta, Scalar, Vector
+
+EIGHTH_ORDER = RungeKutta(diffrax.Dopri8())
+
+_SECANT_STEPS = 6
+_MOST_REJECTIONS = 60
+
+
+class Flow(NamedTuple):
+    """Where an integration has got to. `low` and `high` are the extremes of the state at its steps."""
+
+    t: Scalar
+    step: Scalar
+    low: Vector
+    high: Vector
+    arrived: Bool[Array, ""]
+    rejections: Int[Array, ""]  # in a row
+    attempts: Int[Array, ""]
+    level: Scalar  # of the event
+    homing: Int[Array, ""]  # the secant steps taken towards it
+
+    @property
+    def broken(self) -> Bool[Array, ""]:
+        return self.rejections > _MOST_REJECTIONS
+
+
+class FlowController(AbstractController):
+    """Integrates from time 0 to time 1 or, given an `event`, until that falls through zero.
+
+    `allowed_error` gives the error allowed per step from the size of each entry.
+    """
+
+    allowed_error: Callable[[Vector], Vector]
+    first_step: Float[ArrayLike, ""]
+    max_step: Float[ArrayLike, ""]
+    max_steps: int = eqx.field(static=True)
+    event: Callable[[Vector], Scalar] | None = None
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+        zero, count = jnp.zeros((), y0.dtype), jnp.int32(0)
+        step = zero + self.first_step
+        return step, Flow(zero, step, frozen(y0), frozen(y0), jnp.array(False), count, count, zero, count)
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
+        now: Flow = controller_state
+        y0, y1, error = frozen((y0, y1_candidate, y_error))
+        ratio = jnp.abs(error) / self.allowed_error(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
+        ratio = jnp.max(jnp.where(jnp.isfinite(ratio), ratio, jnp.inf))
+        homing, level, taken = now.homing, now.level, t1 - t0
+        keep = (ratio <= 1) | (homing > 0)
+        y, t = jnp.where(keep, y1, y0), jnp.where(keep, t1, t0)
+        step = jnp.where(homing > 0, now.step, jnp.minimum(resized(taken, ratio, error_order, 5.0), self.max_step))
+        if self.event is None:
+            arrived, end = t == 1, jnp.minimum(t + step, 1.0)
+        else:  # once the event is passed, a few secant steps in time home in on it
+            level = self.event(y)
+            homing = jnp.where((homing > 0) | ((now.level > 0) & (level <= 0)), homing + 1, 0)
+            secant = jnp.clip(jnp.nan_to_num(level * taken / (now.level - level)), -jnp.abs(taken), jnp.abs(taken))
+            arrived, end = homing > _SECANT_STEPS, t + jnp.where(homing > 0, secant, step)
+        low, high = jnp.minimum(now.low, y), jnp.maximum(now.high, y)
+        now = Flow(t, step, low, high, arrived, jnp.where(keep, 0, now.rejections + 1), now.attempts + 1, level, homing)
+        ended = arrived | now.broken | ((now.attempts >= self.max_steps) & (homing == 0))
+        return keep, t, end, False, now, stop_if(ended)
+
+
+def flow(field: Field, y0: Vector, solver: Any, controller: FlowController) -> tuple[Vector, Flow]:
+    """The last state of a run of `diffeqsolve`, and how the run went."""
+    term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
+    solution = drive(term, solver, controller, jnp.zeros((), y0.dtype), y0, None, adjoint=PlainLoops())
+    return solution.ys[0], solution.controller_state

@@ -1,0 +1,189 @@
+"""Finding the times at which a vector field switches, from its traced program.
+
+Wherever time alone feeds a comparison, a floor, a remainder or a table, some value stays within a cell (a sign, a
+whole number, a row) until it crosses into the next. Cells that cut sines into quarters and squares into halves keep
+each such value monotonic. So two times share all their cells only if nothing switches between them, however briefly.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import Array, Float
+
+from .._batching.jaxprs import as_function, reads_first_input
+from .._core.tracing import frozen
+from .explicit import Field, Scalar, Vector
+
+UNRESOLVED = (
+    "{} switches on a function of time whose turning points are not known, so an event shorter than 1/4000 of the run "
+    "may be stepped over. Give such forcing as a jd.Forcing, or list the times of its switches as jumps."
+)
+
+# How a value depends on time between switches. A function of several varying values may turn anywhere.
+_CONSTANT, _STEPWISE, _LINEAR, _MONOTONIC, _ANY, _STATE = range(6)
+
+_SAMPLES, _MOST_ROUNDS = 64, 80
+_MOVING = """broadcast_in_dim concatenate convert_element_type copy dynamic_slice gather max min neg pad reshape rev
+select_n slice squeeze stack stop_gradient transpose"""
+_ADDING = ("add", "add_any", "sub", "reduce_sum", "lt", "le", "gt", "ge")
+
+
+class Cells(NamedTuple):
+    """Values that depend on time alone, each with the ends of the cell that it is in."""
+
+    value: Float[Array, " cell"]
+    low: Float[Array, " cell"]
+    high: Float[Array, " cell"]
+
+
+class Switches(eqx.Module):
+    """`cells(t)` of a field. If `sampled`, a value may leave its cell and come back, so it is looked at many times."""
+
+    cells: Callable[[Scalar], Cells]
+    sampled: bool = eqx.field(static=True)
+    unresolved: bool = eqx.field(static=True)
+
+    def first(self, start: Scalar, end: Scalar, span: Scalar, margin: Callable[[Scalar], Scalar]) -> Scalar:
+        """The first switch from `start` on, to within `margin`; or a time, up to `end`, before which there is none."""
+        still, start, end = frozen((self, start, end))
+        home, shares = still.cells(start).low, np.linspace(0, 1, 1 + (_SAMPLES if self.sampled else 4))[1:-1]
+        if self.sampled:
+            end = jnp.minimum(end, start + jnp.clip(2 * still._time_left(start), span / _SAMPLES**2, span / _SAMPLES))
+
+        def narrow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            low, high, count = carry
+            guess = low + still._time_left(low)
+            near = jnp.clip(guess + margin(jnp.minimum(guess, high)) * jnp.array([-0.2, 0.2]), low, high)
+            times = jnp.concatenate([low + (high - low) * shares, near, high[None]])
+            moved = jax.vmap(lambda t: jnp.any(still.cells(t).low != home))(times)
+            high = jnp.min(jnp.where(moved, times, high))
+            return jnp.max(jnp.where(~moved & (times <= high), times, low)), high, count + 1
+
+        def wide(carry: tuple[Array, Array, Array]) -> Array:
+            return (carry[1] - carry[0] > margin(carry[1]) / 2) & (carry[2] < _MOST_ROUNDS)
+
+        low, high, _ = jax.lax.while_loop(wide, narrow, (start, end, jnp.int32(0)))
+        left = self._time_left(low)  # whose derivatives are those of the switch, if it is this crossing that makes it
+        return high + jnp.where(left < 4 * margin(high), left - frozen(left), 0.0)
+
+    def _time_left(self, t: Scalar) -> Scalar:
+        """How soon the first value would leave its cell, at its present rate."""
+        (value, low, high), (rate, _, _) = jax.jvp(self.cells, (t,), (jnp.ones_like(t),))
+        wall = jnp.where(rate > 0, high, low)
+        nears = (rate != 0) & jnp.isfinite(wall + value + rate)
+        times = jnp.where(nears, jnp.where(nears, wall - value, 0.0) / jnp.where(nears, rate, 1.0), jnp.inf)
+        return times[jnp.argmin(times)]
+
+
+class _Value(NamedTuple):
+    array: Any
+    kind: int
+    turns: tuple[tuple[bool, Cells], ...] = ()  # the cells that keep it monotonic, and whether each is periodic
+
+
+def find_switches(field: Field, t: Scalar, y: Vector) -> Switches | None:
+    """The switches of `field`, or None if time feeds none."""
+    traced = jax.make_jaxpr(lambda t, y: field(t, y))(t, y)
+    if not reads_first_input(traced.jaxpr):
+        return None
+    found: list[tuple[_Value, Cells]] = []
+
+    def cells(t: Scalar) -> Cells:
+        _walk(traced.jaxpr, traced.consts, [_Value(t, _LINEAR), _Value(None, _STATE)], found)
+        turns = {id(each): each for value, _ in found for _, each in value.turns}
+        parts = [jnp.broadcast_arrays(*each) for each in (*(own for _, own in found), *turns.values())]
+        joined = (jnp.concatenate([jnp.zeros(0), *(part[i].ravel() for part in parts)]) for i in range(3))
+        value, low, high = joined
+        return Cells(value, jnp.nan_to_num(low, neginf=-jnp.inf), high)
+
+    converted = eqx.filter_closure_convert(cells, t)
+    unknown = [value for value, _ in found if value.kind == _ANY]
+    unresolved = any(not any(periodic for periodic, _ in value.turns) for value in unknown)
+    return Switches(converted, bool(unknown), unresolved) if found else None
+
+
+def _walk(jaxpr: Any, constants: Any, inputs: list[_Value], found: list[tuple[_Value, Cells]]) -> list[_Value]:
+    """Evaluate whatever does not depend on the state, and add each switch to `found`."""
+    jaxpr, constants = (
+        (jaxpr.jaxpr, jaxpr.consts) if hasattr(jaxpr, "consts") and constants is None else (jaxpr, constants or ())
+    )
+    known = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*(_Value(c, _CONSTANT) for c in constants), *inputs], strict=True)
+    )
+
+    def read(var: Any) -> _Value:
+        return _Value(var.val, _CONSTANT) if isinstance(var, Literal) else known[var]
+
+    for eqn in jaxpr.eqns:
+        given, name = [read(var) for var in eqn.invars], eqn.primitive.name
+        timed = any(_CONSTANT < value.kind < _STATE for value in given)
+        inner = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
+        if name == "cond" and timed:
+            for branch in eqn.params["branches"]:
+                _walk(branch, None, given[1:], found)
+        if timed and inner is not None and name != "scan" and eqn.params.get("name") != "searchsorted":
+            outputs = _walk(inner, None, given, found)
+        elif eqn.effects or any(value.kind == _STATE for value in given):
+            outputs = [_Value(None, _STATE)] * len(eqn.outvars)
+        else:
+            outputs = [_follow(eqn, given, out, found) for out in as_function(eqn)(*(value.array for value in given))]
+        known.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _follow(eqn: JaxprEqn, given: list[_Value], out: Any, found: list[tuple[_Value, Cells]]) -> _Value:
+    """How the output of one operation depends on time."""
+    name, varying = eqn.primitive.name, [value for value in given if value.kind >= _LINEAR]
+    kind = max((value.kind for value in given), default=_CONSTANT)
+    if not varying:
+        return _Value(out, kind)
+    x, turns = given[0].array, tuple({id(each[1]): each for value in varying for each in value.turns}.values())
+    is_square = name == "square" or (name == "mul" and eqn.invars[0] is eqn.invars[1])
+    joint = kind if kind == _LINEAR or len(varying) == 1 else _ANY
+    if name in _ADDING:
+        kind = _ANY if name == "reduce_sum" and kind > _LINEAR else joint
+    elif len(varying) > 1 and not is_square and name not in _MOVING.split():
+        kind = _ANY
+    elif is_square or (
+        name not in (*_MOVING.split(), "mul", "abs") and (name not in ("div", "rem") or given[1].kind >= _LINEAR)
+    ):
+        kind = _ANY if name in ("dot_general", "scan", "while", "cond") else max(kind, _MONOTONIC)
+
+    if name in ("sin", "cos", "tan"):
+        turns += ((True, _whole(x * (2 / np.pi))),)
+    elif is_square or name in ("integer_pow", "pow", "cosh"):
+        turns += ((False, _sign(x)),)
+    discrete = not jnp.issubdtype(out.dtype, jnp.inexact)
+    if (cells := _cells_of(eqn, [value.array for value in given], out, discrete)) is not None:
+        found.append((_Value(None, joint if len(varying) > 1 else varying[0].kind, turns), cells))
+    stepwise = discrete or name in ("floor", "ceil", "round", "sign")
+    return _Value(out, _STEPWISE) if stepwise else _Value(out, kind, turns)
+
+
+def _cells_of(eqn: JaxprEqn, xs: list[Any], out: Any, discrete: bool) -> Cells | None:
+    name = eqn.primitive.name
+    if name in ("lt", "le", "gt", "ge", "max", "min"):
+        return _sign(xs[0] - xs[1])
+    if name in ("abs", "sign"):
+        return _sign(xs[0])
+    if name == "clamp":
+        return _sign(jnp.stack(jnp.broadcast_arrays(xs[1] - xs[0], xs[1] - xs[2])))
+    if name in ("floor", "ceil", "round", "rem") or (name == "convert_element_type" and discrete):
+        return _whole(xs[0] / xs[1] if name == "rem" else xs[0] + 0.5 * (name == "round"))
+    if eqn.params.get("name") == "searchsorted" and len(xs) == 2 and jnp.ndim(xs[0]) == 1:
+        walls = jnp.concatenate([jnp.full(1, -jnp.inf), xs[0], jnp.full(1, jnp.inf)])
+        return Cells(xs[1], walls[out], walls[out + 1])
+    return Cells(1.0 * out, 1.0 * out, out + 1.0) if discrete and name not in ("eq", "ne", "is_finite") else None
+
+
+def _sign(x: Array) -> Cells:
+    return Cells(x, jnp.where(x > 0, 0.0, -jnp.inf), jnp.where(x > 0, jnp.inf, 0.0))
+
+
+def _whole(x: Array) -> Cells:
+    return Cells(x, jnp.floor(x), jnp.floor(x) + 1)

@@ -1,0 +1,1 @@
+"""Linear solves, eigenvalues, roots, arclength continuation and implicit derivatives. No biology."""

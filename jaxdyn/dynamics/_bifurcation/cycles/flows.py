@@ -1,0 +1,137 @@
+"""The cycles of an autonomous flow.
+
+The segments are equal in a length that blends time with distance in the chart. So the nodes spread over the fast and
+the slow parts of any cycle, and no mesh has to be adapted. The phase is that of a Fourier coefficient in this length.
+"""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from ...._batching.kernel import stored
+from ...._core.tracing import largest, tolerance
+from ...._integrate.explicit import Field
+from ...._integrate.flow import EIGHTH_ORDER, FlowController, flow
+from ...._solve.curve import Scalar
+from ..._cycles.period_map import _per_capita, precision
+from ..listing import end_named
+from .curve import CycleCurve, Nodes, Outline, node_count, smallest_amplitude
+from .extremes import with_extremes
+
+_DISTANCE = 8.0  # that counts for as much as one period, before any doubling
+_MAX_STEPS = 20_000
+_RESTING = 1e-3  # at a speed that covers this share of the amplitude in a period, the orbit is at an equilibrium
+
+
+def across(field: Field, start: Array, allowed: Array | np.ndarray | float) -> Array:
+    """The array that `start` has become at time 1, or NaN. All segments take the same steps, side by side."""
+    allowed = jnp.broadcast_to(allowed, start.shape).ravel()
+    controller = FlowController(lambda size: allowed * (1 + size), 0.25, 1.0, _MAX_STEPS)
+    last, run = flow(lambda t, x: field(t, x.reshape(start.shape)).ravel(), start.ravel(), EIGHTH_ORDER, controller)
+    return jnp.where(run.arrived, last, jnp.nan).reshape(start.shape)
+
+
+class FlowCycles(CycleCurve):
+    """The extra unknowns are the logarithms of the cycle's length and of its period."""
+
+    extras: ClassVar[int] = 2
+
+    def velocity(self, u: Float[Array, " n"], p: Scalar) -> Float[Array, " n"]:
+        """The vector field in the chart."""
+        y = self.frame.chart.decode(u)
+        return _per_capita(self.system(p)(0.0, y), self.frame.chart.slope(y))
+
+    def per_length(self, u: Float[Array, " n"], period: Scalar, p: Scalar) -> Float[Array, " n+1"]:
+        """The change of the coordinates, and of the time in periods, per unit of length."""
+        change = period * self.velocity(u, p)
+        return jnp.append(change, 1.0) * jax.lax.rsqrt(self.frame.loops**2 + jnp.sum(change**2) / _DISTANCE**2)
+
+    def shoot(self, z: Float[Array, " m+1"]) -> tuple[Float[Array, "m m+1"], Float[Array, " m"]]:
+        nodes, rest, frame = self.nodes(z), z[-3:], self.frame
+        waves = self._waves().T
+        count, size = nodes.shape
+
+        def rate(u: Array, rest: Array, weights: Array) -> Array:
+            change = jnp.exp(rest[0]) / count * self.per_length(u, jnp.exp(rest[1]), rest[2])
+            return jnp.append(change, jnp.sum(weights * u) / count)
+
+        def varied(x: Float[Array, "column n+2"], weights: Array) -> Array:
+            """The first row is a segment's state, its time and its phase; the others are their derivatives."""
+
+            def along(change: Array, of_rest: Array) -> tuple[Array, Array]:
+                return jax.jvp(lambda u, rest: rate(u, rest, weights), (x[0, :size], rest), (change, of_rest))
+
+            value, slopes = jax.vmap(along, out_axes=(None, 0))(x[1:, :size], jnp.eye(size + 3)[:, size:])
+            return jnp.vstack([value, slopes])
+
+        def field(s: Scalar, x: Array) -> Array:
+            angle = 2 * np.pi * frame.turns * s / count
+            cosine, sine = stored(jnp.cos(angle - np.array([0, np.pi / 2])))
+            return jax.vmap(varied, -1, -1)(x, waves.imag * cosine + waves.real * sine)
+
+        def opening(u: Array) -> Array:
+            return jnp.pad(jnp.vstack([self.held(u), jax.jacfwd(self.held)(u).T]), ((0, 3), (0, 2)))
+
+        allowed = precision() * np.append(1.0, np.full(size + 3, 10.0))[:, None, None]
+        last = across(field, jax.vmap(opening, 0, -1)(nodes), allowed).T
+        ends, slopes = last[..., 0], last[..., 1:]
+        jacobian, gaps = self.joined(nodes, ends[:, :size], slopes[:, :size])
+        sums = slopes[:, size:].swapaxes(0, 1)
+        sums = jnp.hstack([sums[..., :size].reshape(2, -1), sums[..., size:].sum(axis=1)])
+        return jnp.vstack([jacobian, sums]), jnp.append(gaps, ends[:, size:].sum(axis=0) - np.array([1.0, 0.0]))
+
+    def period(self, z: Float[Array, " m+1"]) -> Scalar:
+        return jnp.exp(z[-2])
+
+    def _waves(self) -> Complex[Array, "node n"]:
+        """The harmonic of the start, at the nodes."""
+        count = node_count(len(self.frame.wave))
+        return jnp.exp(2j * np.pi * self.frame.turns * np.arange(count) / count)[:, None] * self.frame.wave
+
+    def _velocities(self, y: Array, p: Scalar) -> Nodes:
+        return jax.vmap(self.velocity, (0, None))(self.nodes(y), p)
+
+    def transverse(self, y: Float[Array, " m"], p: Scalar, blocks: Float[Array, "node n n"]) -> Array:
+        along = self._velocities(y, p)
+        mirror = along.at[:, 0].add(jnp.where(along[:, 0] < 0, -1, 1) * jnp.linalg.norm(along, axis=1))
+        mirror = mirror / jnp.linalg.norm(mirror, axis=1, keepdims=True)
+        normals = (np.eye(blocks.shape[1]) - 2 * mirror[:, None] * mirror[..., None])[..., 1:]
+        return jnp.roll(normals, -1, 0).swapaxes(1, 2) @ blocks @ normals
+
+    def ending(self, y: Float[Array, " m"], p: Scalar) -> Int[Array, ""]:
+        nodes = self.nodes(y)
+        swing = nodes - nodes.mean(axis=0)
+        amplitude, other = jnp.max(jnp.abs(swing)), super().ending(y, p)
+        inverted = (jnp.sum(swing * self._waves().real) < 0) & (
+            amplitude < 0.2
+        )  # a step has passed through the Hopf point
+        slowest = jnp.min(jnp.max(jnp.abs(self._velocities(y, p)), axis=1)) * jnp.exp(y[-1])
+        own = end_named(
+            ((amplitude < smallest_amplitude()) | inverted, "hopf"),
+            (slowest < tolerance(_RESTING) * jnp.minimum(amplitude, 1.0), "homoclinic"),
+        )
+        return jnp.where(own > 0, own, other)
+
+    def gains(self, z: Float[Array, " m+1"], jacobian: Float[Array, "m m"]) -> Float[Array, " node"]:
+        """Each segment must carry the flow's direction on, as it does not across a jump of the vector field."""
+        along = jax.vmap(self.per_length, (0, None, None))(self.nodes(z), self.period(z), z[-1])[:, :-1]
+        slip = jnp.abs(jnp.sum(self.blocks(jacobian) * along[:, None], axis=2) - jnp.roll(along, -1, 0))
+        gains = super().gains(z, jacobian)
+        return jnp.where(largest(slip, axis=1) <= tolerance(1e-5) * gains * largest(jnp.abs(along)), gains, jnp.nan)
+
+    def outline(self, z: Float[Array, " m+1"], gains: Float[Array, " node"]) -> Outline:
+        nodes, period = self.nodes(z), self.period(z)
+        rates = jax.vmap(lambda u: jnp.exp(z[-3]) / len(nodes) * self.per_length(u, period, z[-1]), -1, -1)
+        start, swing = jnp.pad(nodes, ((0, 0), (0, 1))).T, jnp.minimum(jnp.max(jnp.ptp(nodes, axis=0)), 1.0)
+        found = with_extremes(
+            lambda _, x: rates(x.reshape(start.shape)[:-1]).ravel(), start.ravel(), lambda size: swing + size / 100
+        )
+        ends, low, high = (x.reshape(start.shape).T for x in found)
+        allowed = tolerance(1e-6) * gains[:, None]
+        closes = jnp.all(jnp.abs(ends[:, :-1] - jnp.roll(nodes, -1, 0)) <= allowed * (swing + jnp.abs(nodes) / 100))
+        closes &= jnp.abs(ends[:, -1].sum() - 1) <= allowed.sum()
+        decode = self.frame.chart.decode
+        return Outline(decode(low[:, :-1].min(axis=0)), decode(high[:, :-1].max(axis=0)), period, closes)

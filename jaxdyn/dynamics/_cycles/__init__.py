@@ -1,0 +1,1 @@
+"""Finding cycles: the period map, shooting, and the approach to an attractor."""

@@ -1,0 +1,1 @@
+"""The canonical equation, and evolutionary branching."""

@@ -1,0 +1,284 @@
+"""The evolutionary tree: runs of the canonical equation, between which morphs are added.
+
+The morphs sit in a fixed number of slots, so that one compiled run serves them all. Each lineage has a column of its
+own in the result, though its slot may be used again.
+"""
+
+import contextlib
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._core.compiling import compiled
+from ..._core.progress import progress_bar
+from ..._core.status import OK, Status, define
+from ..._core.tracing import is_concrete, is_staging
+from .._calling import with_cycles_if_needed
+from .._community import Community
+from .._fitness.growth_rate import abundance, fitness
+from .._guild import trait_range
+from .._model import Evolving, FitnessModel
+from .._resident.attractor import Attractor, cold_seed, system_of
+from .._scale import Box
+from .._singular.errors import SIGNIFICANT, errors_of
+from .._singular.invader import best_invaders
+from .._singular.morphs import MOST_TRAITS, as_traits, first_seed
+from .._singular.selection import Place, evidence
+from .._singular.verdict import judge
+from .._view import changed, layout_of, thinned
+from .canonical import Start
+from .history import EVENTS, Evolution, Log
+from .segment import logarithmic_guilds, segment
+from .stepping import FAILED, RESTING, Policy
+
+ENDLESS_BRANCHING = define(
+    45, "endless_branching", "Morphs arose more than 1000 times; shorten ts, or look at why they keep dying out."
+)
+
+_MOST_LINEAGES = 1000
+_LONG_WORK = 8  # lineages, beyond which progress is shown
+_REST = 0.05  # how near a singular point the morphs count as resting, in units of the split
+_NEAREST_REST = 1e-7
+
+
+class _Outlook(NamedTuple):
+    """What resting morphs can do next."""
+
+    halves: Float[Array, "2 morph axis"]  # into which each would split
+    urge: Float[Array, " morph"]  # the fitness that the halves gain
+    ripe: Bool[Array, " morph"]  # whether both of them can invade already
+    invader: Float[Array, "guild axis"]
+    invadable: Bool[Array, " guild"]
+
+
+@compiled("none")
+def _outlook(
+    model: Evolving, x: Array, present: Array, found: Attractor, covariance: Array, split: Array, policy: Policy
+) -> _Outlook:
+    box, layer, model = Box.of(model, x, covariance), policy.layer(model, x), thinned(model, present)
+    x = box.inside(x)
+    place = Place(x, found, seen := evidence(model, x, found, box, layer))
+    fixed, width = place.held(box) | ~present[:, None], box.width(x)
+    _, tests, _ = judge(place, box, fixed, abundance(model, as_traits(model, x), found), covariance)
+    v = split * tests.direction / jnp.maximum(jnp.linalg.norm(tests.direction / width, axis=1), 1e-30)[:, None]
+
+    def along(matrices: Array) -> Array:
+        return jnp.sum(jnp.where(fixed[:, None] | fixed[..., None], 0.0, matrices) * v[:, None] * v[..., None], (1, 2))
+
+    urge, own_slope = along(seen.curvature), along(jnp.einsum("mamb->mab", seen.slope))
+    branches = tests.convergence & (urge > jnp.maximum(own_slope, 0.0))  # the halves must invade each other
+    ripe = jnp.abs(jnp.sum(jnp.where(fixed, 0.0, seen.gradient) * v, axis=1)) < urge / 4
+    invader, height, invadable = best_invaders(model, x, found, box, seen.unit)
+    if found.fluctuating:  # what the noise does not decide does not happen
+        noise = errors_of(model, place, box, fixed, covariance, invader)
+        branches, invadable = branches & noise.decided[0], invadable & (height > SIGNIFICANT * noise.invader_fitness)
+    halves = jnp.clip(box.moved(x, jnp.stack([-v, v]) / width), box.lower, box.upper)
+    return _Outlook(halves, urge * branches, ripe, invader, invadable & (height > 0))
+
+
+class _Tree:
+    """The lineages so far. `column` is each slot's lineage, or -1 if the slot is free. Each guild has its own slots."""
+
+    def __init__(self, x: np.ndarray, guilds: np.ndarray, slots: int, times: int) -> None:
+        rows = [np.flatnonzero(guilds == guild) for guild in range(guilds[-1] + 1)]
+        self.column = np.concatenate([np.pad(its, (0, max(slots - len(its), 0)), constant_values=-1) for its in rows])
+        self.guild = np.repeat(np.arange(len(rows)), [max(slots, len(its)) for its in rows])
+        self.source = np.where(self.column < 0, np.array([its[0] for its in rows])[self.guild], self.column)
+        self.x, self.owners = x[self.source], guilds.tolist()  # the guild of each lineage
+        self.paths = [np.full((times, x.shape[1]), np.nan) for _ in x]
+        self.events: list[tuple[int, float, int, np.ndarray, int]] = []
+        self.last: Any = None
+
+    def alive(self, guild: int) -> int:
+        """How many morphs a guild has."""
+        return int(np.sum((self.column >= 0) & (self.guild == guild)))
+
+    def note(self, kind: str, time: float, morph: Any, trait: np.ndarray, detail: int = -1) -> None:
+        self.events.append((EVENTS.index(kind), time, morph, np.array(trait).ravel(), detail))
+
+    def extend(self, part: Any, since: np.ndarray) -> None:
+        """Take in a run, for the output times `since` its start."""
+        path, final = part.traits.reshape(len(since), *self.x.shape), part.final.reshape(self.x.shape)
+        for slot in np.flatnonzero(self.column >= 0):
+            self.paths[self.column[slot]][since] = path[since, slot]
+        known = {detail for kind, _, _, _, detail in self.events if EVENTS[kind] == "other_absent"}
+        for kind, time, slot, trait, detail in zip(*part._log, strict=True):
+            if np.isfinite(time) and not (EVENTS[kind] == "other_absent" and detail in known):
+                self.note(EVENTS[kind], time, self.column[slot] if slot >= 0 else -1, trait, detail)
+        alive = ~np.isnan(final[:, 0])
+        self.column = np.where(alive, self.column, -1)
+        self.x, self.last = np.where(alive[:, None], final, self.x), part
+        for guild in set(self.guild[alive]):  # a free slot holds a trait at which the model is known to work
+            self.x[(self.guild == guild) & ~alive] = final[np.argmax(alive & (self.guild == guild))]
+
+    def add(self, trait: np.ndarray, guild: int) -> int:
+        """Give a new lineage a slot. Only a `FitnessModel`, which can have no free ones, needs a new slot."""
+        if np.all(self.column >= 0):
+            self.x, self.column, self.guild = (
+                np.vstack([self.x, trait]),
+                np.append(self.column, -1),
+                np.append(self.guild, guild),
+            )
+        slot = int(np.argmax((self.column < 0) & (self.guild == guild)))
+        self.x[slot], self.column[slot] = trait, len(self.paths)
+        self.paths.append(np.full_like(self.paths[0], np.nan))
+        self.owners.append(guild)
+        return slot
+
+
+def grow_tree(
+    model: Evolving,
+    start: Start,
+    ts: Float[Array, " time"],
+    covariance: Array,
+    policy: Policy,
+    max_morphs: int,
+    split: float,
+    invasions: bool,
+    cycles: bool,
+) -> Evolution:
+    """`evolve` with branching."""
+    if is_staging() or not is_concrete((model, start, ts, covariance)):
+        raise ValueError("branching=True adds morphs as it goes, so it cannot run under jit, vmap or grad.")
+    layout, times = layout_of(model), np.asarray(ts)
+    guilds = np.zeros(len(start.x), int) if layout is None else layout.guild
+    least, most = max(np.bincount(guilds)), MOST_TRAITS // (start.x.shape[1] * (guilds[-1] + 1))
+    if not least <= max_morphs <= most:
+        raise ValueError(f"max_morphs must be from {least} to {most} here, not {max_morphs}.")
+    if isinstance(model, FitnessModel):
+        _check_takes_several(model, start.x)
+    tree = _Tree(np.asarray(start.x), guilds, 0 if isinstance(model, FitnessModel) else max_morphs, len(times))
+    narrow = model
+    if layout is not None:
+        model = changed(model, layout=layout.resized([max_morphs] * len(layout.stretches)))
+        covariance = jax.device_put(np.asarray(covariance)[tree.source])
+    seed, entries = _padded_seed(narrow, model, start, tuple(tree.column.tolist()), cycles)
+    now, rest, armed, steps = float(times[0]), _REST * split, True, 0
+
+    with contextlib.ExitStack() as stack:
+        advance = None
+        while True:
+            present, since = tree.column >= 0, times >= now
+            seed = dataclasses.replace(seed, may_cycle=False)  # one structure for every run, so one compilation
+            start = Start(
+                *jax.device_put((tree.x.copy(), present, seed, np.array(now - times[0], ts.dtype), np.array(armed)))
+            )
+            policy = dataclasses.replace(policy, rest=np.array(rest, ts.dtype))
+            part, seed = with_cycles_if_needed(segment, model, start, ts, covariance, policy, cycles=cycles)
+            part = jax.device_get(part)
+            steps, now = steps + int(part.steps), float(part.reached)
+            if part._ending == FAILED or len(tree.paths) > _MOST_LINEAGES:
+                code = part.status.code if part._ending == FAILED else ENDLESS_BRANCHING
+                return _result(model, tree, ts, now, steps, FAILED, int(code))
+            tree.extend(part, since)
+            if advance is not None:
+                advance(int(np.sum(since & (times < now))))
+            elif len(tree.paths) > _LONG_WORK:
+                advance = stack.enter_context(progress_bar("Evolving", len(times), done=int(np.sum(times < now))))
+            if part._ending != RESTING:
+                return _result(model, tree, ts, now, steps, int(part._ending), OK)
+
+            x, present, share = jax.device_put((tree.x.copy(), tree.column >= 0, np.array(split)))
+            ahead = jax.device_get(_outlook(model, x, present, seed, covariance, share, policy))
+            if np.any((ahead.urge > 0) & ~ahead.ripe) and rest > _NEAREST_REST:
+                rest, armed = rest / 10, True
+            elif np.any(ahead.invadable) and not np.any(ahead.urge > 0) and rest > _NEAREST_REST:
+                rest, armed = _NEAREST_REST, True  # until then, the invader may only be a step that is yet to be taken
+            else:
+                seed, armed = _diversify(tree, ahead, seed, now, max_morphs, invasions, np.asarray(entries))
+                rest = _REST * split
+
+
+def _diversify(
+    tree: _Tree, ahead: Any, seed: Attractor, now: float, max_morphs: int, invasions: bool, entries: np.ndarray
+) -> tuple[Attractor, bool]:
+    """Split the morphs that branch, or let in an invader. Gives the new seed, and whether a morph was added."""
+    y, lineages = np.array(seed.y), len(tree.paths)
+    parents = [slot for slot in np.argsort(-ahead.urge) if ahead.urge[slot] > 0 and ahead.ripe[slot]]
+    for slot in parents:
+        trait, guild = tree.x[slot].copy(), int(tree.guild[slot])
+        if tree.alive(guild) >= max_morphs:
+            tree.note("morph_limit", now, tree.column[slot], trait)
+            continue
+        tree.x[slot], half = ahead.halves[:, slot]
+        new = tree.add(half, guild)
+        tree.note("branching", now, tree.column[slot], trait, tree.column[new])
+        y[entries == slot] = y[entries == new] = y[entries == slot] / 2
+    for guild in np.flatnonzero(ahead.invadable).tolist() if not parents else ():
+        if invasions and tree.alive(guild) < max_morphs:
+            donor, new = np.argmax((tree.column >= 0) & (tree.guild == guild)), tree.add(ahead.invader[guild], guild)
+            tree.note("invasion", now, -1, ahead.invader[guild], tree.column[new])
+            if seed.fluctuating and tree.guild[donor] == guild:
+                y[entries == new], y[entries == donor] = 0.01 * y[entries == donor], 0.99 * y[entries == donor]
+            break
+        tree.note("morph_limit" if invasions else "invadable", now, -1, ahead.invader[guild], guild)
+    # A long run starts from its anchor, where a new morph must have a share.
+    return dataclasses.replace(seed, y=y, anchor=y if seed.fluctuating else seed.anchor), len(tree.paths) > lineages
+
+
+@compiled("none")
+def _padded_seed(
+    narrow: Evolving, model: Evolving, start: Start, rows: tuple[int, ...], cycles: bool
+) -> tuple[Attractor, Float[Array, " n"]]:
+    """The first seed with the morphs in their slots, and the slot of each entry of that state, or -1.
+
+    The conserved totals of the start hold however many morphs are added.
+    """
+    seed = first_seed(narrow, start.x, start.chosen, cycles)
+    if isinstance(narrow, FitnessModel) or isinstance(model, FitnessModel):
+        return seed, seed.y
+    system = system_of(narrow, as_traits(narrow, start.x))
+    anchor, index = jnp.where(jnp.any(seed.anchor != 0), seed.anchor, system.start), np.array(rows)
+    shape = (-1, *[1] * (system.like.densities.ndim - 1))
+    source = np.maximum.accumulate(index)  # a free slot copies the layout of a morph of its guild
+
+    def padded(y: Array, factor: Any = index >= 0, others: float = 1.0) -> Array:
+        state = system.state(y)
+        densities = state.densities[source] * factor.reshape(shape)
+        return model._pack(
+            Community(state.traits[source], densities, None if state.others is None else others * state.others)
+        )
+
+    slots = padded(jnp.ones(seed.y.shape), np.arange(len(index)), -1.0)
+    return dataclasses.replace(seed, y=padded(seed.y), anchor=padded(anchor)), slots
+
+
+def _check_takes_several(model: FitnessModel, x: Array) -> None:
+    seed = cold_seed(model, x, cycles=False)
+    try:
+        for morphs in (2, 3):
+            traits = as_traits(model, jnp.repeat(x[:1], morphs, axis=0))
+            jax.eval_shape(lambda rows: fitness(model, rows, rows, seed), traits)
+    except (TypeError, ValueError) as error:
+        name = type(model).__name__
+        raise ValueError(f"{name} cannot branch, as its fitness does not take a row per resident morph.") from error
+
+
+def _result(model: Evolving, tree: _Tree, ts: Array, now: float, steps: int, ending: int, code: int) -> Evolution:
+    shape, layout = trait_range(model)[0].shape, layout_of(model)
+    order = np.argsort(tree.owners, kind="stable")  # the lineages of a guild lie together
+    place = np.append(np.argsort(order), -1)
+
+    def by_lineage(slots: Any) -> Any:
+        rows = np.full((len(order), *shape), np.nan)
+        rows[place[tree.column[tree.column >= 0]]] = np.reshape(slots, (-1, *shape))[tree.column >= 0]
+        return rows
+
+    padding = (0, np.inf, -1, np.full(tree.x.shape[1], np.nan), -1)
+    kind, time, morph, trait, detail = (np.array(column) for column in zip(*tree.events, padding, strict=True))
+    arose = np.isin(kind, [EVENTS.index("branching"), EVENTS.index("invasion")])
+    columns: Any = kind, time, place[morph], trait.reshape(-1, *shape), np.where(arose, place[detail * arose], detail)
+    traits, last = (
+        np.stack(tree.paths, axis=1)[:, order].reshape(len(ts), -1, *shape),
+        tree.last if code == OK else None,
+    )
+    floats = [traits, by_lineage(tree.x), now, 0.0 if last is None else last.period]
+    floats.append(None if last is None or last.stderr is None else by_lineage(last.stderr))
+    traits, final, reached, period, stderr = jax.tree.map(lambda each: np.where(code == OK, each, np.nan), floats)
+    arrays = traits, final, reached, np.int32(steps), Status(np.int32(code)), np.int32(ending), Log(*columns)  # pyright: ignore[reportArgumentType]
+    layout = layout and layout.resized(np.bincount(tree.owners))
+    return Evolution(ts, *jax.device_put(arrays), logarithmic_guilds(model), *jax.device_put((period, stderr)), layout)  # pyright: ignore[reportCallIssue]

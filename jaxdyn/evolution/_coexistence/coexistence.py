@@ -1,0 +1,245 @@
+"""Whether two morphs coexist, and all the equilibria at which they do."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.compiling import compiled
+from ..._core.labels import label
+from ..._core.status import OK, Status, define, first_failure, mask, report
+from ..._core.text import brief, number, table
+from ..._core.tracing import frozen, is_concrete, tolerance
+from ..._solve.newton import newton
+from ..._solve.stability import instability
+from ...dynamics._model import System
+from .._calling import check_model, input_failure, naming, with_cycles_if_needed
+from .._fitness.growth_rate import NON_FINITE_FITNESS, abundance, fitness, gradient
+from .._model import EvolutionaryModel, Evolving
+from .._resident.attractor import Attractor, cold_seed, differentiable, find, system_of
+from .._resident.ecology import Ecology
+from .._resident.resident import Resident, traits_of
+from .._singular.selection import rate_unit
+
+TOO_MANY_EQUILIBRIA = define(
+    46, "too_many_dimorphisms", "The two morphs have more than 8 equilibria; they may be all but neutral."
+)
+
+KINDS = ("protected", "unprotected", "exclusion", "priority", "neutral", "unknown")
+PROTECTED, UNPROTECTED, EXCLUSION, PRIORITY, NEUTRAL, UNKNOWN = range(len(KINDS))
+
+_SLOTS, _MIXTURES = 8, 48
+
+
+class Dimorphism(Resident):
+    """An equilibrium of two morphs. `frequency` is the first one's share, and `gradient` the selection on each."""
+
+    frequency: Float[Array, ""]
+    gradient: Float[Array, "2 *trait"]
+    _stable: Bool[Array, ""]
+    _jacobian: Float[Array, "n n"]
+    _discrete: bool = eqx.field(static=True)
+
+    @property
+    def stable(self) -> Bool[Array, ""]:
+        """Whether no perturbation grows."""
+        return self._stable
+
+    @property
+    def eigenvalues(self) -> Array:
+        """Those of the ecological dynamics, the least stable first."""
+        finite = jnp.all(jnp.isfinite(self._jacobian), axis=(-2, -1))[..., None]
+        values = jnp.linalg.eigvals(jnp.where(finite[..., None], self._jacobian, 0.0))
+        order = jnp.argsort(-(jnp.abs(values) if self._discrete else values.real), axis=-1)
+        return mask(jnp.take_along_axis(values, order, axis=-1), finite)
+
+    def __repr__(self) -> str:
+        return _table([self]) if is_concrete(self) and not self.stable.ndim else eqx.tree_pformat(self)
+
+
+class Coexistence(eqx.Module):
+    """`fitness[i]` is that of morph i when it is rare among the other, and `count` the number of `equilibria`."""
+
+    traits: Float[Array, "2 *trait"]
+    fitness: Float[Array, "2"]
+    count: Int[Array, ""]
+    status: Status
+    _kind: Int[Array, ""]
+    _equilibria: Dimorphism | None
+
+    @property
+    def kind(self) -> Any:
+        """How the two fare; "unknown" if the solve failed.
+
+        "protected": each invades the other. "unprotected": not so, yet they have a stable equilibrium. "exclusion":
+        only one invades. "priority": neither does. "neutral": their fitnesses are lost in rounding.
+        """
+        return label(self._kind, KINDS)
+
+    @property
+    def mutually_invasible(self) -> Bool[Array, ""]:
+        """Whether each morph invades the other."""
+        return self._kind == PROTECTED
+
+    @property
+    def equilibria(self) -> Any:
+        """A list of the equilibria with both morphs, stable or not, by rising frequency of the first.
+
+        Under `jit` and `vmap` it is one `Dimorphism` whose arrays are padded to 8 rows with NaN.
+        """
+        if not is_concrete(self.count) or self.count.ndim:
+            return self._equilibria
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], self._equilibria) for i in range(int(self.count))]
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or self.count.ndim:
+            return eqx.tree_pformat(self)
+        if not self.status.ok:
+            return f"No result. {self.status}"
+        title = f"Morphs {brief(self.traits)}: {self.kind}, with fitness {number(self.fitness)} when rare"
+        return f"{title}\n{_table(self.equilibria)}" if self.count else title
+
+
+def _table(rows: list[Dimorphism]) -> str:
+    cells = [(row.frequency, row.stable, row.community.densities, row.gradient) for row in rows]
+    return table(("frequency", "stable", "densities", "gradient"), cells)
+
+
+def coexistence(model: Evolving, traits: Any, *, cycles: bool = True, throw: bool = True) -> Coexistence:
+    """Whether two morphs invade each other, and the equilibria that hold both.
+
+    Newton's method starts from mixtures of the two morphs' own equilibria, at 48 frequencies. Coexistence that is
+    unprotected and only on a cycle is not looked for. A `FitnessModel` and a forced model have no equilibria.
+
+    Args:
+        model: An `EvolutionaryModel` or a `FitnessModel`.
+        traits: The two morphs, a row each.
+        cycles: Whether to follow a single morph that cycles. False compiles faster under `jit`.
+        throw: Whether a failure outside `jit` and `vmap` raises. If not, the result is NaN with a status.
+
+    Returns:
+        A `Coexistence`, with the pair's `kind`, each one's `fitness` when rare, and their `equilibria`.
+
+    Raises:
+        ValueError: Unless there are two morphs, within the bounds.
+        SolverError: If a morph alone cannot be solved, or the two have more than 8 equilibria.
+    """
+    check_model(model)
+    pair = traits_of(model, traits)
+    if len(pair) != 2:
+        raise ValueError(f"jd.coexistence takes two morphs, not {len(pair)}; for more, use jd.resident.")
+    result = with_cycles_if_needed(_solve, model, pair, cycles=cycles)
+    report(result.status, throw, naming(model, pair))
+    return result
+
+
+def kind_of_pair(first: Array, second: Array, stable: Array) -> Int[Array, "..."]:
+    """An index into `KINDS`, from each morph's fitness among the other, in typical rates, and whether they settle."""
+    noise = tolerance(1e-12)
+    cases = [
+        (jnp.isnan(first + second), UNKNOWN),
+        ((jnp.abs(first) <= noise) & (jnp.abs(second) <= noise), NEUTRAL),
+        ((first > noise) & (second > noise), PROTECTED),
+        (stable, UNPROTECTED),
+        ((first < -noise) & (second < -noise), PRIORITY),
+    ]
+    return first_failure(*cases, (True, EXCLUSION))
+
+
+@compiled()
+def _solve(model: Evolving, pair: Array, cycles: bool) -> tuple[Coexistence, Bool[Array, ""]]:
+    def alone(own: Array, other: Array) -> tuple[Array, Attractor]:
+        on = differentiable(model, own, find(model, own, cold_seed(model, own, cycles=cycles)))
+        return fitness(model, other, own, on)[0], on
+
+    values, singles = jax.vmap(alone)(pair[:, None], pair[::-1, None])
+    values, bad = values[::-1], input_failure(model, pair)
+    units = jax.vmap(lambda own, on: rate_unit(model, own, on))(pair[:, None], singles)[::-1]
+    equilibria, real = None, jnp.zeros(_SLOTS + 1, bool)
+    if isinstance(model, EvolutionaryModel) and model.period is None:
+        system = frozen(system_of(model, pair))
+        ecology = Ecology.of(system, system.start, hold=singles.holds_totals, smooth=False)
+        roots, real = _roots(ecology, frozen(singles.y))
+        real &= kind_of_pair(*(values / units), stable=jnp.array(False)) != NEUTRAL
+        equilibria = jax.vmap(lambda root: _describe(model, pair, root))(roots[:-1])
+    code = first_failure(
+        (bad != OK, bad),
+        (jnp.any(singles.code != OK), jnp.max(singles.code)),
+        (jnp.isnan(values.sum()), NON_FINITE_FITNESS),
+        (real[-1], TOO_MANY_EQUILIBRIA),
+    )
+    ok, stable = code == OK, jnp.array(False)
+    if equilibria is not None:
+        equilibria = jax.vmap(mask)(equilibria, real[:-1] & ok)
+        equilibria = dataclasses.replace(equilibria, _stable=equilibria.stable & real[:-1] & ok)
+        stable = jnp.any(equilibria.stable)
+    values = mask(values, ok)
+    kind = kind_of_pair(*(values / units), stable=stable)
+    result = Coexistence(pair, values, jnp.sum(real) * ok, Status(code), kind, equilibria)
+    return result, jnp.any(singles.needs_dynamics) & (bad == OK)
+
+
+def _roots(ecology: Ecology, singles: Float[Array, "2 m"]) -> tuple[Float[Array, "slot n"], Bool[Array, " slot"]]:
+    """The distinct equilibria with both morphs, in order of frequency, padded with the first; and which are real."""
+    system = ecology.system
+    guess, classes = system.start, system.like.densities.size // 2
+    own = jnp.where(jnp.any(singles[:, :classes] > 0, axis=1)[:, None], singles[:, :classes], guess[:classes])
+    swap = jnp.hstack([own[0], -own[1], singles[0, classes:] - singles[1, classes:]])  # which keeps conserved totals
+
+    def from_mixture(share: Array, lifted: Array) -> tuple[Array, Array]:
+        others = share * singles[0, classes:] + (1 - share) * singles[1, classes:]
+        held = dataclasses.replace(ecology, anchor=jnp.hstack([share * own[0], (1 - share) * own[1], others]))
+        others = jnp.where(lifted & (others == 0), guess[2 * classes :], others)
+        mixture = jnp.hstack([share * own[0], (1 - share) * own[1], others])
+
+        def phase(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            args = held, swap, _frequency(system, mixture), count == 0
+            root, code = newton(_pinned, jnp.append(carry[0], 0.0), args, max_steps=40)
+            return jnp.where(code == OK, root[:-1], carry[0]), code
+
+        root, code = jax.lax.fori_loop(0, 2, phase, (mixture, jnp.int32(OK)))
+        root = jnp.where(jnp.abs(root) < tolerance(1e-14) * jnp.max(guess), 0.0, root)
+        frequency = _frequency(system, root)
+        both = jnp.minimum(frequency, 1 - frequency) > tolerance(1e-10)
+        return root, jnp.where((code == OK) & jnp.all(root >= 0) & both, frequency, jnp.inf)
+
+    # Where neither morph alone supports one of the others, the two together might.
+    lifts = np.arange(2 if len(guess) > 2 * classes else 1) > 0
+    shares = np.sin(np.pi / 2 * (np.arange(_MIXTURES) + 0.5) / _MIXTURES) ** 2
+    roots, frequencies = jax.vmap(from_mixture)(jnp.tile(shares, len(lifts)), jnp.repeat(lifts, _MIXTURES))
+    valid = jnp.isfinite(frequencies)
+    size = jnp.max(jnp.where(valid[:, None], roots, 0.0), axis=0)
+    same = jnp.all(jnp.abs(roots[:, None] - roots) <= tolerance(1e-5) * size, axis=-1) & valid
+    frequencies = jnp.where(jnp.any(jnp.tril(same, -1), axis=1), jnp.inf, frequencies)
+    order = jnp.argsort(frequencies)[: _SLOTS + 1]
+    real = jnp.isfinite(frequencies[order])
+    return jnp.where(real[:, None], roots[order], jnp.where(real[0], roots[order[0]], guess)), real
+
+
+def _frequency(system: System, y: Float[Array, " n"]) -> Float[Array, ""]:
+    densities = system.state(y).densities
+    return jnp.sum(densities[0]) / jnp.sum(densities)
+
+
+def _pinned(z: Float[Array, " n+1"], args: tuple[Ecology, Array, Array, Array]) -> Float[Array, " n+1"]:
+    """Zero at an equilibrium or, if `pinned`, where swapping one morph for the other at the rate z[-1] holds `target`.
+
+    That state has relaxed in every way but the frequency, so Newton's method goes from it to a nearby equilibrium.
+    """
+    ecology, swap, target, pinned = args
+    last = jnp.where(pinned, _frequency(ecology.system, z[:-1]) - target, z[-1])
+    return jnp.append(ecology.drift(z[:-1]) + z[-1] * swap, last)
+
+
+def _describe(model: EvolutionaryModel, pair: Array, root: Float[Array, " n"]) -> Dimorphism:
+    system = system_of(model, pair)
+    on = differentiable(model, pair, dataclasses.replace(cold_seed(model, pair, cycles=False), y=root))
+    jacobian, numbers = jax.jacfwd(lambda y: system(0.0, y))(on.y), abundance(model, pair, on)
+    stable = instability(jacobian, model.discrete) < tolerance(1e-13)  # a conserved total is neutral
+    resident = system.state(on.y), Status(jnp.int32(OK)), on, model._names(system.like)
+    frequency, values = numbers[0] / jnp.sum(numbers), gradient(model, pair, pair, on)
+    return Dimorphism(*resident, frequency, values, stable, jacobian, model.discrete)

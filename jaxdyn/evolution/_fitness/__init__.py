@@ -1,0 +1,1 @@
+"""The fitness of mutants among residents."""

@@ -1,0 +1,251 @@
+"""Invasion fitness and the selection gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Int
+
+from ..._core.compiling import compiled
+from ..._core.options import whole_number
+from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
+from ..._core.tracing import frozen, is_concrete
+from .._calling import input_failure, is_single, laid_out, naming, over_a_run
+from .._guild import by_guild, guilds_of, trait_rows, within_bounds
+from .._model import CoevolutionModel, EvolutionaryModel, Evolving, FitnessModel
+from .._resident.attractor import living_failure
+from .._resident.estimates import jackknife, leaving_out
+from .._resident.resident import Resident, is_state, joint, solve_resident
+from .._view import changed, layout_of, own, run_of
+from .estimate import Estimate, InvasionExponent
+from .growth_rate import NON_FINITE_FITNESS, NON_FINITE_GRADIENT, fitness, gradient
+
+EXCLUDED = define(
+    39, "morph_excluded", "These morphs do not all coexist; jd.resident shows which dies out, so leave that one out."
+)
+
+
+def invasion_fitness(
+    model: Evolving | CoevolutionModel,
+    mutant: Any,
+    resident: Any,
+    *,
+    key: Any = None,
+    duration: Any = None,
+    cycles: bool = True,
+    throw: bool = True,
+) -> Any:
+    """The long-run growth rate of a rare `mutant`, or of each of several: 0 when neutral.
+
+    It is the leading eigenvalue in continuous time, its logarithm in discrete time, and the Floquet exponent on a
+    cycle.
+
+    Args:
+        model: A `jd.EvolutionaryModel`, `jd.CoevolutionModel` or `jd.FitnessModel`.
+        mutant: One trait value, or a row per mutant. With guilds, a dict that names one of them or more.
+        resident: Traits; `[]` for the empty environment; or a result of `jd.resident`, whose densities are taken as
+            they are, even if they are 0 or `model` has other parameters.
+        key: That of the draws, in a random environment.
+        duration: The length of the run, for random or chaotic residents. With a `key`, 10,000 draws by default.
+        cycles: As for `jd.resident`.
+        throw: Whether a failure outside `jit` and `vmap` raises. If not, the fitness is NaN.
+
+    Returns:
+        The fitness of each mutant; a dict by guild, if they are of several. With `key` or `duration`, an `Estimate`.
+
+    Raises:
+        ValueError: If a trait is out of bounds or has the wrong shape.
+        SolverError: If residents given as traits die out or do not settle, or the fitness is NaN.
+
+    Example:
+        >>> class Logistic(jd.EvolutionaryModel):
+        ...     trait_bounds = (-1.0, 1.0)
+        ...     def growth(self, x, env): return 1 - x**2 - env.densities.sum()
+        >>> round(float(jd.invasion_fitness(Logistic(), 0.0, 0.5)), 6)
+        0.25
+    """
+    seen = over_a_run(laid_out(model, resident), key, duration, smooth=False)
+    result = _invade(seen, mutant, resident, None, cycles, throw)
+    return result[0] if run_of(seen) is None else Estimate(*result)
+
+
+def invasion_exponent(
+    model: EvolutionaryModel | CoevolutionModel,
+    mutant: Any,
+    resident: Any,
+    *,
+    start: Any = None,
+    duration: float = 10_000.0,
+    blocks: int = 40,
+    key: Any = None,
+    throw: bool = True,
+) -> InvasionExponent:
+    """The growth rate of a rare `mutant`, or of several, averaged along the residents' trajectory.
+
+    With no `key` it is differentiable in `mutant` alone: a chaotic orbit has no useful derivative.
+
+    Args:
+        model: A `jd.EvolutionaryModel` or a `jd.CoevolutionModel`.
+        mutant: One trait value, or a row per mutant.
+        resident: Traits, or a `jd.Community` or result of `jd.resident`, which is then also the `start`.
+        start: The state that the run begins in; by default `model.initial`.
+        duration: The length of the run, after a transient of a quarter as long.
+        blocks: Into how many parts the run is cut, each rounded up to whole generations or periods of the forcing. The
+            standard error comes from their scatter, so each must be long beside the memory of the dynamics.
+        key: That of the draws, in a random environment.
+        throw: Whether a failure outside `jit` and `vmap` raises. If not, the values are NaN.
+
+    Returns:
+        The `InvasionExponent`.
+
+    Raises:
+        ValueError: If a trait is out of bounds, `duration` is not positive, or there are fewer than 4 blocks.
+        SolverError: If the residents die out, or the run fails.
+
+    Example:
+        >>> class Ricker(jd.EvolutionaryModel):
+        ...     trait_bounds, discrete = (0.0, 4.0), True
+        ...     def growth(self, r, env): return jnp.exp(r - env.densities.sum())
+        >>> round(float(jd.invasion_exponent(Ricker(), 3.5, 3.0).value), 2)
+        0.5
+    """
+    if isinstance(model, FitnessModel):
+        raise ValueError(f"{type(model).__name__} is a FitnessModel, which has no dynamics; use jd.invasion_fitness.")
+    seen = over_a_run(laid_out(model, resident), key, duration, smooth=False, blocks=whole_number(blocks, "blocks", 4))
+    return InvasionExponent(*_invade(seen, mutant, resident, start, False, throw))
+
+
+def selection_gradient(
+    model: Evolving | CoevolutionModel,
+    resident: Any,
+    *,
+    key: Any = None,
+    duration: Any = None,
+    cycles: bool = True,
+    throw: bool = True,
+) -> Any:
+    """The derivative of invasion fitness in the mutant's trait, at each resident.
+
+    Args:
+        model: A `jd.EvolutionaryModel`, `jd.CoevolutionModel` or `jd.FitnessModel`.
+        resident: One trait value, a row per morph, or a result of `jd.resident`.
+        key: That of the draws, in a random environment.
+        duration: The length of the run, for random or chaotic residents. With a `key`, 10,000 draws by default.
+        cycles: As for `jd.resident`.
+        throw: Whether a failure outside `jit` and `vmap` raises. If not, the gradient is NaN.
+
+    Returns:
+        The gradient, shaped like the traits. With `key` or `duration`, an `Estimate` of it.
+
+    Raises:
+        ValueError: If a trait is out of bounds or has the wrong shape.
+        SolverError: If a morph dies out, the residents do not settle, or the gradient is not finite.
+
+    Example:
+        >>> class Logistic(jd.EvolutionaryModel):
+        ...     trait_bounds = (-1.0, 1.0)
+        ...     def growth(self, x, env): return 1 - x**2 - env.densities.sum()
+        >>> round(float(jd.selection_gradient(Logistic(), 0.5)), 6)
+        -1.0
+    """
+    seen = over_a_run(laid_out(model, resident), key, duration, smooth=False)
+    seen, among = _among(seen, resident, None, cycles)
+    single = layout_of(seen) is None and (
+        len(among.community.traits) == 1 if is_state(resident) else is_single(seen, resident)
+    )
+    value, stderr, status = _gradient(seen, among, single)
+    report(status, throw, _naming(seen, among))
+    return value if run_of(seen) is None else Estimate(value, stderr, status)
+
+
+def _invade(
+    model: Evolving, mutant: Any, resident: Any, start: Any, cycles: bool, throw: bool
+) -> tuple[Any, Any, Status]:
+    guilds, given = guilds_of(own(model)), by_guild(own(model), mutant, "the mutant", every=False)
+    mutants = [
+        (name, trait_rows(guilds[name], its, "The mutant trait"), is_single(guilds[name], its))
+        for name, its in given.items()
+    ]
+    model, among = _among(model, resident, start, cycles)
+    value, stderr, status = _fitness(model, mutants, among, among is not resident)
+    report(status, throw, _naming(model, among))
+    return value, stderr, status
+
+
+def _among(model: Evolving, given: Any, start: Any, cycles: bool) -> tuple[Evolving, Resident]:
+    """The residents. Those that may be chaotic refuse a derivative, as does their model."""
+    if (run := run_of(model)) is None:
+        return model, given if isinstance(given, Resident) else solve_resident(model, given, cycles=cycles)
+    if run.key is None and not is_concrete((model, given, start)):
+        model, given, start = _no_derivative((model, given, start))
+    return model, solve_resident(model, given, start, cycles=cycles)
+
+
+def _naming(model: Evolving, among: Resident) -> str:
+    community = frozen(among.community)
+    where = naming(model, joint(model, community.traits))
+    if layout_of(model) is not None and is_concrete(community):
+        dead = [name for name, its in community.densities.items() if its.size and not np.any(its)]
+        where += f", where {' and '.join(dead)} cannot persist" * bool(dead)
+    return where
+
+
+def _failure(resident_code: Array, bad: Array, broken: Array, code: int) -> Int[Array, ""]:
+    return first_failure((resident_code != OK, resident_code), (bad != OK, bad), (jnp.any(broken), code))
+
+
+def _with_stderr(statistic: Callable[[Evolving], Any], model: Evolving) -> tuple[Any, Any]:
+    if run_of(model) is None:
+        return statistic(model), None
+    values = leaving_out(statistic, model)
+    return jax.tree.map(lambda each: jnp.mean(each, axis=0), values), jackknife(values)
+
+
+@compiled()
+def _fitness(
+    model: Evolving, mutants: list[tuple[Any, Array, bool]], among: Resident, must_live: bool
+) -> tuple[Any, Any, Status]:
+    on, traits = among._attractor, joint(model, among.community.traits)
+
+    def rates(model: Evolving) -> Any:
+        values = {
+            name: fitness(changed(model, focus=name) if name else model, rows, traits, on)[0 if single else slice(None)]
+            for name, rows, single in mutants
+        }
+        return values if len(values) > 1 else values[mutants[0][0]]
+
+    value, stderr = _with_stderr(rates, model)
+    inside = jnp.array([within_bounds(guilds_of(own(model))[name], rows) for name, rows, _ in mutants])
+    bad = input_failure(model)
+    bad = first_failure((bad != OK, bad), (~jnp.all(inside), INVALID_INPUT))
+    resident_code = living_failure(model, traits, on) if must_live and len(traits) else on.code
+    code = _failure(resident_code, bad, jnp.isnan(ravel_pytree(value)[0]), NON_FINITE_FITNESS)
+    return *mask((value, stderr), code == OK), Status(code)
+
+
+@compiled()
+def _gradient(model: Evolving, among: Resident, single: bool) -> tuple[Any, Any, Status]:
+    on, traits, layout = among._attractor, joint(model, among.community.traits), layout_of(model)
+    value, stderr = _with_stderr(lambda model: gradient(model, traits, traits, on), model)
+    excluded = jnp.any(jnp.all(joint(model, among.community.densities).reshape(len(traits), -1) == 0, axis=1))
+    resident_code = living_failure(model, traits, on)
+    resident_code = first_failure((resident_code != OK, resident_code), (excluded, EXCLUDED))
+    code = _failure(resident_code, input_failure(model, traits), ~jnp.isfinite(value), NON_FINITE_GRADIENT)
+    shown = jax.tree.map(
+        lambda rows: rows[0] if single else rows if layout is None else layout.shown(rows), (value, stderr)
+    )
+    return *mask(shown, code == OK), Status(code)
+
+
+@eqx.filter_custom_jvp
+def _no_derivative(tree: Any) -> Any:
+    return tree
+
+
+@_no_derivative.def_jvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise ValueError("Fitness along a chaotic trajectory is differentiable in the mutant alone.")

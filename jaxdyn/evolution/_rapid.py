@@ -1,0 +1,208 @@
+"""Evolution on the ecological time scale."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core.tracing import as_floats, frozen, tolerance
+from .._solve.eigen import leading_eigenvalue
+from ..dynamics._model import Model
+from ..dynamics._parameters import by_field
+from ._calling import check_model
+from ._community import Community, as_community, gathered, part
+from ._fitness.growth_rate import gradient
+from ._guild import Guild, by_guild, guilds_of, is_random, title, trait_range, within_bounds
+from ._model import (
+    CoevolutionModel,
+    Evolving,
+    FitnessModel,
+    environment_of,
+    growth_matrices,
+    pulse_matrices,
+    rows_by_guild,
+)
+from ._resident.attractor import cold_seed
+from ._scale import Box
+from ._singular.morphs import as_covariance, as_matrix
+
+
+def eco_evolutionary(model: Evolving | CoevolutionModel, variance: Any = 1.0) -> Model:
+    """A plain `jd.Model` in which the traits move with the densities, by dx/dt = V ∂s/∂x.
+
+    s is a type's present growth rate: the leading eigenvalue if it has classes, and the logarithm in discrete time,
+    where the traits move by that much in a generation. A pulse moves them likewise. They stay within their bounds.
+
+    Args:
+        model: An `EvolutionaryModel`, a `CoevolutionModel` or a `FitnessModel`.
+        variance: V, the genetic variance: a number, one per axis, or a matrix. With guilds, also a dict of those.
+
+    Returns:
+        The model. Its state is a `Community`, or a dict of them by guild, and its parameters are those of `model` and
+        `variance`.
+
+    Raises:
+        ValueError: If the variance is negative or has the wrong shape, the environment is random, or the model already
+            has a parameter called `variance`.
+
+    Example:
+        >>> class Logistic(jd.EvolutionaryModel):
+        ...     trait_bounds = (-1.0, 1.0)
+        ...     def growth(self, x, env): return 1 - x**2 - env.densities.sum()
+        >>> run = jd.simulate(jd.eco_evolutionary(Logistic(), 0.5), jd.Community(0.5, 0.1), [0.0, 1.0])
+        >>> round(float(run.final.traits[0]), 6)
+        0.18394
+    """
+    check_model(model, guilds=True)
+    values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    if "variance" in values:
+        raise ValueError(
+            f"{title(model)} has a parameter called variance, which is needed for the genetic one; rename it."
+        )
+    if is_random(model):
+        raise ValueError(f"{title(model)} has a random environment, so it has no deterministic dynamics.")
+    _variances(model, variance)
+    variance = (
+        {name: as_floats(its, "variance") for name, its in variance.items()}
+        if isinstance(variance, Mapping)
+        else as_floats(variance, "variance")
+    )
+    bounded = not isinstance(variance, dict) and variance.ndim < 2
+    return _filled(_class_for(type(model), bounded), values | {"variance": variance})
+
+
+def _variances(model: Any, variance: Any) -> dict[Any, Float[Array, "axis axis"]]:
+    guilds = guilds_of(model)
+    given = by_guild(model, variance, "variance") if isinstance(variance, Mapping) else dict.fromkeys(guilds, variance)
+    return {name: as_matrix(as_covariance(guild, given[name])) for name, guild in guilds.items()}
+
+
+def _filled(cls: type, values: dict[str, Any]) -> Any:
+    """An instance whose fields have been converted and checked already."""
+    made = object.__new__(cls)
+    for name, value in values.items():
+        object.__setattr__(made, name, value)
+    return made
+
+
+@functools.lru_cache(maxsize=256)
+def _class_for(slow: Any, bounded: bool) -> type:
+    """A class with the fields of the model, so that every verb finds its parameters by their own names."""
+    fields = {field.name: (field.type, dict(field.metadata)) for field in dataclasses.fields(slow)}
+    fields["variance"] = Any, {"limits": {"at_least": 0}} if bounded else {}
+    members: dict[str, Any] = {name: dataclasses.field(metadata=metadata) for name, (_, metadata) in fields.items()}
+    for name in {"discrete", "period", "jumps"} - fields.keys() if issubclass(slow, Model) else ():
+        members[name] = property(lambda self, name=name: getattr(self._jaxdyn_viewed, name))
+    members |= {"__annotations__": {name: kind for name, (kind, _) in fields.items()}, "__module__": slow.__module__}
+    metaclass: Any = type(_Rapid)
+    return metaclass(
+        f"EcoEvolutionary{slow.__name__}", (_Rapid,), dict(sorted(members.items())) | {"_jaxdyn_slow": slow}
+    )
+
+
+class _Rapid(Model):
+    """The flat state is the traits, and then the state of the ecological model."""
+
+    _jaxdyn_slow: ClassVar[Any]
+
+    @property
+    def _jaxdyn_viewed(self) -> Any:
+        return _filled(
+            self._jaxdyn_slow,
+            {field.name: getattr(self, field.name) for field in dataclasses.fields(self._jaxdyn_slow)},
+        )
+
+    def replace(self, **changes: Any) -> Any:
+        changes = by_field(self, changes)
+        variance = changes.pop("variance", self.variance)  # pyright: ignore[reportAttributeAccessIssue]
+        return eco_evolutionary(self._jaxdyn_viewed.replace(**changes), variance)
+
+    def requirements(self) -> dict[str, Any]:
+        return self._jaxdyn_viewed.requirements()
+
+    def vector_field(self, t: Float[Array, ""], y: Community) -> Community:
+        model = self._jaxdyn_viewed
+        rates = y if isinstance(model, FitnessModel) else model.vector_field(t, y)
+        return Community(_responses(self, t, y, None), rates.densities, rates.others)
+
+    def step(self, t: Float[Array, ""], y: Community) -> Community:
+        return self.vector_field(t, y)
+
+    def _jaxdyn_pulse(self, name: str, t: Float[Array, ""], y: Community) -> Community:
+        after = self._jaxdyn_viewed._jaxdyn_pulse(name, t, y)
+        return Community(_responses(self, t, y, name), after.densities, after.others)
+
+    def _as_state(self, value: Any) -> Community:
+        if not isinstance(model := self._jaxdyn_viewed, FitnessModel):
+            return model._as_state(value)
+        traits = rows_by_guild(model, getattr(as_community(value), "traits", value), "The trait")
+        return Community(traits, np.ones(len(traits)))
+
+    def _accepts(self, state: Community) -> Bool[Array, ""]:
+        model = self._jaxdyn_viewed
+        return within_bounds(model, state.traits) if isinstance(model, FitnessModel) else model._accepts(state)
+
+    def _pack(self, state: Community) -> Float[Array, " n"]:
+        model = self._jaxdyn_viewed
+        traits = [rows.ravel() for rows in by_guild(model, state.traits, "the traits").values()]
+        return jnp.concatenate(traits if isinstance(model, FitnessModel) else [*traits, model._pack(state)])
+
+    def _unpack(self, y: Float[Array, " n"], like: Community) -> Community:
+        model, traits, end = self._jaxdyn_viewed, {}, 0
+        for name, guild in guilds_of(model).items():
+            rows = part(like, name).traits
+            x, end = y[end : end + rows.size].reshape(rows.shape), end + rows.size
+            traits[name] = frozen(jnp.clip(x, *trait_range(guild))) + (x - frozen(x))  # a step may end just outside
+        rest = like if isinstance(model, FitnessModel) else model._unpack(y[end:], like)
+        return Community(gathered(traits), rest.densities, rest.others)
+
+    def _names(self, like: Community) -> tuple[str, ...]:
+        model = self._jaxdyn_viewed
+        traits = [
+            (f"{name}.trait" if name else "traits") + (str(list(index)) if name is None or rows.size > 1 else "")
+            for name, rows in by_guild(model, like.traits, "the traits").items()
+            for index in np.ndindex(rows.shape)
+        ]
+        return (*traits, *(() if isinstance(model, FitnessModel) else model._names(like)))
+
+
+def _responses(rapid: Any, t: Array, y: Community, pulse: str | None) -> Any:
+    """The velocities of the traits or, after a generation or a pulse, their new values."""
+    model, jumps, responses = rapid._jaxdyn_viewed, rapid.discrete or pulse is not None, {}
+    for (name, guild), variance in zip(
+        guilds_of(model).items(), _variances(model, rapid.variance).values(), strict=True
+    ):
+        traits = part(y, name).traits
+        x, (lower, upper) = traits.reshape(len(traits), len(variance)), trait_range(guild)
+        change = _selection(guild, t, y, pulse, jumps).reshape(x.shape) @ variance
+        if jumps:
+            responses[name] = jnp.clip(traits + change.reshape(traits.shape), lower, upper)
+            continue
+        # The trait slows down in a thin layer at a bound, so that resting there is an ordinary stable equilibrium.
+        room = jnp.where(change > 0, upper - x, x - lower)
+        layer = tolerance(1e-6) * Box.of(guild, x).width(x)
+        responses[name] = (change * jnp.minimum(room, layer) / layer).reshape(traits.shape)
+    return gathered(responses)
+
+
+def _selection(
+    guild: Guild, t: Array, y: Community, pulse: str | None, multiplies: bool
+) -> Float[Array, "morph *trait"]:
+    model, own = guild.model, part(y, guild.name)
+    if isinstance(model, FitnessModel):
+        return gradient(model, y.traits, y.traits, cold_seed(model, y.traits, cycles=False))
+    env = environment_of(model, t, y)
+
+    def fitness(trait: Array) -> Array:
+        rows = trait[None]
+        matrix = (
+            growth_matrices(guild, rows, env, own) if pulse is None else pulse_matrices(guild, pulse, rows, env, own)
+        )[0]
+        return jnp.log(leading_eigenvalue(matrix)) if multiplies else leading_eigenvalue(matrix)
+
+    return jax.vmap(jax.jacfwd(fitness))(own.traits)

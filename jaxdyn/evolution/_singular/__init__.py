@@ -1,0 +1,1 @@
+"""Singular points: the searches, and the verdict on each."""

@@ -1,0 +1,87 @@
+"""The singular points of a vector trait or of several guilds, by a search from many starts."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._core.compiling import compiled
+from ..._core.status import OK, Status, first_failure
+from ..._core.tracing import frozen, is_concrete, tolerance
+from .._calling import input_failure, laid_out, over_a_run, with_cycles_if_needed
+from .._community import gathered
+from .._guild import as_bounds, by_guild, guilds_of, trait_range
+from .._model import Evolving
+from .._resident.attractor import living_failure
+from .._resident.resident import traits_of
+from .._scale import Box
+from .._view import layout_of
+from .invader import spread_points
+from .morphs import as_covariance, as_traits
+from .points import TOO_MANY_POINTS, SingularPoints, Thoroughness
+from .singular_point import certified_search, describe
+from .verdict import NONE
+
+
+def from_many_starts(
+    model: Any, bounds: Any, covariance: Any, starts: int, slots: int, key: Any, duration: Any, cycles: bool
+) -> SingularPoints:
+    """`singular_points` for one morph of each guild."""
+    given = {} if bounds is None else by_guild(model, bounds, "bounds", every=False)
+    ends = {name: trait_range(guild) for name, guild in guilds_of(model).items()}
+    ends |= {name: as_bounds(pair, "bounds") for name, pair in given.items()}
+    if is_concrete(list(ends.values())) and not all(np.all(np.isfinite(pair)) for pair in ends.values()):
+        raise ValueError("jd.singular_points needs a finite range for every trait; give bounds.")
+    lower, upper = (gathered({name: pair[side] for name, pair in ends.items()}) for side in (0, 1))
+    seen = over_a_run(laid_out(model, lower), key, duration, smooth=True)
+    corners = traits_of(seen, lower), traits_of(seen, upper)
+    return with_cycles_if_needed(_solve, seen, corners, as_covariance(seen, covariance), starts, slots, cycles=cycles)
+
+
+@compiled(lambda *args: "loops" if args[-1] else "scalars")
+def _solve(
+    model: Evolving, corners: tuple[Array, Array], covariance: Array, starts: int, slots: int, cycles: bool
+) -> tuple[SingularPoints, Bool[Array, ""]]:
+    lower, upper = (frozen(each).reshape(len(each), -1) for each in corners)
+    box, layout = Box.of(model, upper), layout_of(model)
+    still, real = frozen(box), np.arange(lower.size) if layout is None else layout.real
+    shares = np.zeros((starts, lower.size))
+    shares[:, real] = spread_points(starts, len(real))
+    guesses = still.inside(still.moved(lower, shares.reshape(-1, *lower.shape) * still.shares(lower, upper)))
+    places, codes, incomplete = jax.vmap(lambda x: certified_search(model, x, None, box, covariance, cycles))(guesses)
+
+    found = (codes == OK) & jnp.all((places.x >= lower) & (places.x <= upper), axis=(1, 2))
+    first, hits = _distinct(places.x, found, still)
+    count, order = jnp.sum(first), jnp.argsort(jnp.where(first, places.x[:, 0, 0], jnp.inf))
+    chosen, filled = order[jnp.clip(jnp.arange(slots), 0, jnp.maximum(count - 1, 0))], jnp.arange(slots) < count
+    lost = jax.vmap(lambda place: living_failure(model, as_traits(model, place.x), place.found))(places)
+    bad = input_failure(model)
+    code = first_failure((bad != OK, bad), (jnp.all(lost != OK), lost[0]), (count > slots, TOO_MANY_POINTS))
+    places, filled = jax.tree.map(lambda leaf: leaf[chosen], places), filled & (code == OK)
+    points = jax.vmap(lambda place: describe(model, place, box, covariance, code, True))(places)
+
+    def blanked(leaf: Array) -> Array:  # by `where`, as a NaN derivative of the padding would spoil that of a sum
+        blank = jnp.nan if eqx.is_inexact_array(leaf) else False if leaf.dtype == bool else leaf
+        return jnp.where((filled | (code != OK)).reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
+
+    points = dataclasses.replace(jax.tree.map(blanked, points), _kind=jnp.where(filled, points._kind, NONE))
+    unseen = jnp.sum(first & (hits == 1)) / starts
+    search = Thoroughness(
+        jnp.asarray(starts), jnp.sum(lost == OK), jnp.sum(found), hits[chosen] * filled, unseen, Status(codes)
+    )
+    none = jnp.zeros((0, 2)), jnp.int32(0), jnp.zeros(0), jnp.zeros(0, jnp.int32), jnp.zeros(0, bool)
+    return SingularPoints(count * (code == OK), Status(code), points, *none, search), jnp.any(incomplete)
+
+
+def _distinct(x: Float[Array, "start morph axis"], found: Bool[Array, " start"], box: Box) -> tuple[Array, Array]:
+    """Which starts were the first to find their point, and how many found it."""
+
+    def compare(index: Array) -> tuple[Array, Array]:
+        same = found & (jnp.max(jnp.abs(box.shares(x[index], x)), axis=(1, 2)) < tolerance(1e-5))
+        return found[index] & (jnp.argmax(same) == index), jnp.sum(same)
+
+    return jax.lax.map(compare, jnp.arange(len(x)))

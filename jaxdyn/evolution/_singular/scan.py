@@ -1,0 +1,220 @@
+"""The search for all zeros of the selection gradient of one scalar trait.
+
+The gradient is evaluated on a grid of nodes, and each node then takes at most one job: to close in on a sign change
+just below it, or on the edge of a neutral stretch beside it. One loop does the scan, a pass from other starts and the
+jobs, so that the resident solver is compiled once, and each pass computes only the nodes that are still at work.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._batching.selective import where_needed
+from ..._core.status import OK, first_failure
+from ..._core.tracing import tolerance
+from ..._solve.bracket import Bracket
+from .._fitness.growth_rate import NON_FINITE_GRADIENT, gradient
+from .._model import EvolutionaryModel, Evolving
+from .._resident.attractor import EXTINCT, Attractor, cold_seed, find
+from .._scale import Box
+from .alternatives import differ, other_starts
+from .selection import rate_unit
+
+IDLE, CROSSING, TOUCHING, AT_BOUND, NEUTRAL_FROM, NEUTRAL_TO = range(6)
+
+_CHUNK = 64
+_MAX_PASSES = 90
+
+
+class Scan(NamedTuple):
+    """Per node: where its job ended, and what was found there. `position` is the logit of the share of the range."""
+
+    job: Int[Array, " node"]
+    position: Float[Array, " node"]
+    trait: Float[Array, " node"]
+    gradient: Float[Array, " node"]  # per share of the range
+    attractor: Attractor
+    code: Int[Array, " node"]
+    gap: Int[Array, " node"]  # the status of each node of the grid itself
+    several: Bool[Array, " node"]  # whether another start led to another attractor there
+    turn: Float[Array, " node"]  # -1 or 1 where the gradient was seen to fall or rise through zero at `position`
+    failure: Int[Array, ""]
+    unit: Float[Array, " node"]  # a typical rate
+    mean: Float[Array, ""]  # of the size of the gradient
+    needs_dynamics: Bool[Array, ""]
+
+    @property
+    def typical(self) -> Float[Array, " node"]:
+        """The size against which a gradient is small. The mean will not do where it spans many orders of magnitude."""
+        return jnp.minimum(self.mean, 10 * self.unit)
+
+    @property
+    def flatness(self) -> Float[Array, " node"]:
+        """The gradient that is lost in rounding."""
+        return tolerance(1e-12) * self.typical + tolerance(1e-14) * self.unit
+
+
+def nodes(n: int) -> Float[np.ndarray, " node"]:
+    """The grid, as logits: `n` even steps, geometric ones down to 1e-12 from each bound, and a pair about the middle.
+
+    The middle of a symmetric model is singular, and the pair keeps it apart from the points that fork off it.
+    """
+    half = (np.arange(n // 2) + 0.5) / n
+    tail = [share for share in (tolerance(1e-12), tolerance(1e-8), tolerance(1e-5), 1e-3) if share < half[0] / 2]
+    shares = np.unique([*tail, *half, 0.5 - tolerance(1e-5)])
+    logits = np.log(shares / (1 - shares))
+    return np.concatenate([logits, -logits[::-1]])
+
+
+def _located(position: Float[Array, " node"], box: Box) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
+    """The traits at these logits, measured from the nearer bound so as to keep their digits, and the widths there."""
+    inset, low = jax.nn.sigmoid(-jnp.abs(position)), position < 0
+
+    def on(box: Box) -> tuple[Array, Array]:
+        traits = box.moved(jnp.where(low, box.lower, box.upper), jnp.where(low, inset, -inset))
+        return traits, box.width(traits)
+
+    if box.k is None:
+        return on(box)
+    return jax.lax.cond(unvmap_any(box.k > 0), lambda: on(box), lambda: on(box._replace(k=None)))
+
+
+def scan(model: Evolving, box: Box, n: int, *, cycles: bool, edges: bool, alternatives: bool, valid: Array) -> Scan:
+    """Scan the range and finish every job. Nothing is computed unless `valid`. Not differentiable."""
+    grid = nodes(n).astype(jnp.result_type(float))
+    size, surveys = len(grid), 1 + alternatives
+
+    def plan(state: Scan) -> tuple[Scan, Bracket, Array]:
+        g, code = state.gradient, state.code
+        even = (code == OK) & (np.abs(grid) < np.log(2 * n))
+        state = state._replace(mean=jnp.sum(jnp.where(even, jnp.abs(g), 0.0)) / jnp.maximum(jnp.sum(even), 1))
+        noise = state.flatness + state.attractor.cycling * tolerance(1e-9) * state.typical
+        # At an end, a gradient in proportion to the distance from the bound vanishes on the bound.
+        ratio, inner = np.zeros_like(grid), jnp.abs(jnp.where(grid < 0, g[1], g[-2]))
+        ratio[[0, -1]] = 3 * np.exp(grid[0] - grid[1])
+        noise = jnp.maximum(noise, ratio * jnp.where(jnp.isfinite(inner), inner, 0.0))
+        job, other, failure = _assign(g, code, (code == OK) & (jnp.abs(g) <= noise), grid, n)
+        ends = jnp.where(job == CROSSING, g, -1.0), jnp.where(job == CROSSING, g[other], 1.0)
+        working = (job == CROSSING) | (edges & (job >= NEUTRAL_FROM) & (other != jnp.arange(size)))
+        bracket = Bracket(state.position, state.position[other], state.position[other], ends[0], ends[1], ends[1])
+        return state._replace(job=job, gap=code, failure=failure), bracket, working
+
+    def narrow(state: Scan, bracket: Bracket, working: Array) -> tuple[Scan, Bracket, Array]:
+        flat = (state.code == OK) & (jnp.abs(state.gradient) <= state.flatness)
+        value = jnp.where(state.job == CROSSING, state.gradient, jnp.where(flat, -1.0, 1.0))
+        bracket = bracket.narrowed(state.position, value)
+        trait = state.trait
+        rounding = 4 * jnp.finfo(trait.dtype).eps * jnp.abs(trait) / jnp.minimum(trait - box.lower, box.upper - trait)
+        distance = rounding + jnp.where(state.attractor.cycling, tolerance(1e-9), tolerance(1e-12))
+        crossing = state.job == CROSSING
+        done = jnp.where(crossing, bracket.within(distance), jnp.abs(bracket.b - bracket.a) < 1e3 * distance)
+        turn = jnp.where(crossing & done, jnp.sign(bracket.fb - bracket.fa) * jnp.sign(bracket.b - bracket.a), 0.0)
+        state = state._replace(turn=jnp.where(working, turn, state.turn))
+        return state, bracket, working & ~done & ((state.code == OK) | ~crossing)
+
+    def one_pass(carry: tuple[Scan, Bracket, Array, Array]) -> tuple[Scan, Bracket, Array, Array]:
+        state, bracket, working, count = carry
+        position = jnp.where(working & (count >= surveys), bracket.proposal(), state.position)
+        (traits, widths), seeds, needed = _located(position, box), state.attractor, working
+        seeds = dataclasses.replace(seeds, y=jnp.where((seeds.code == OK)[:, None], seeds.y, 0.0))
+        exploring = count == 1 if alternatives else None
+        if exploring is not None:
+            assert isinstance(model, EvolutionaryModel)
+            y = jnp.where(exploring, other_starts(model, traits, seeds.y), seeds.y)
+            seeds = dataclasses.replace(seeds, y=y)
+            needed = jnp.where(exploring, valid & (seeds.code == OK), working)
+        g, found, code, unit = jax.vmap(
+            lambda *each: where_needed(each[0], _probe, model, exploring, *each[1:], chunk=_CHUNK)
+        )(needed, traits, seeds)
+        g = g * widths
+
+        def updated() -> Scan:
+            new, old = (g, found, code, unit), (state.gradient, state.attractor, state.code, state.unit)
+            new = jax.tree.map(lambda a, b: jnp.where(working.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
+            incomplete = state.needs_dynamics | jnp.any(new[1].needs_dynamics)
+            return state._replace(
+                position=position,
+                trait=traits,
+                gradient=new[0],
+                attractor=new[1],
+                code=new[2],
+                unit=new[3],
+                needs_dynamics=incomplete,
+            )
+
+        def compare() -> tuple[Scan, Bracket, Array]:
+            several = needed & differ(state.attractor, found)
+            return state._replace(several=several), bracket, working
+
+        stages = [lambda: plan(updated()), *[compare] * alternatives, lambda: narrow(updated(), bracket, working)]
+        return *jax.lax.switch(count, stages), count + 1
+
+    seeds = jax.vmap(lambda x: cold_seed(model, x[None], cycles=cycles))(jnp.full(size, box.lower))
+    none, zeros, no = jnp.zeros(size, jnp.int32), jnp.zeros(size), jnp.zeros(size, bool)
+    start = Scan(none, jnp.asarray(grid), zeros, zeros, seeds, none, none, no, zeros, none[0], zeros, zeros[0], no[0])
+    # The loop's test looks across any enclosing vmap, so that `count` stays a plain scalar and the `switch` a branch.
+    state = jax.lax.while_loop(
+        lambda carry: (unvmap_any(jnp.any(carry[2])) | (carry[3] < surveys)) & (carry[3] < _MAX_PASSES),
+        one_pass,
+        (start, Bracket(*[zeros] * 6), jnp.full(size, valid), jnp.int32(0)),
+    )[0]
+    lost = (state.job == CROSSING) & (state.code != OK)  # selection changes sign across residents that die out
+    failure = first_failure(
+        (state.failure != OK, state.failure), (True, jnp.max(jnp.where(lost & (state.code != EXTINCT), state.code, OK)))
+    )
+    return state._replace(job=jnp.where(lost, IDLE, state.job), failure=failure)
+
+
+def _probe(
+    model: Evolving, quick: Any, trait: Float[Array, ""], seed: Attractor
+) -> tuple[Array, Attractor, Array, Array]:
+    traits = trait[None]
+    found = find(model, traits, seed, quick=quick)
+    g = gradient(model, traits, traits, found)[0]
+    code = first_failure((found.failure != OK, found.failure), (~jnp.isfinite(g), NON_FINITE_GRADIENT))
+    return g, found, code, rate_unit(model, traits, found)
+
+
+def _assign(g: Array, code: Array, flat: Array, grid: np.ndarray, n: int) -> tuple[Array, Array, Int[Array, ""]]:
+    """Each node's job, the node at the other end of its bracket, and the status if part of the range is unresolved."""
+    size, index = len(g), jnp.arange(len(g))
+    tail, share = jnp.asarray(np.abs(grid) > np.log(2 * n)), jnp.asarray(1 / (1 + np.exp(-grid)))
+    failed = (code != OK) & (code != EXTINCT)
+    # A lone failure, or one in the geometric tails, only makes the grid coarser there.
+    passed_over = failed & (tail | ~(jnp.roll(failed, 1) | jnp.roll(failed, -1)))
+    signed = (code == OK) & ~flat
+
+    def previous(marked: Array) -> Array:
+        return jnp.append(-1, jax.lax.cummax(jnp.where(marked, index, -1))[:-1])
+
+    def following(marked: Array) -> Array:
+        return jnp.append(jax.lax.cummin(jnp.where(marked, index, size), reverse=True)[1:], size)
+
+    solid = ~flat & ~passed_over
+    below, above = previous(solid), following(solid)
+    # The run of flat nodes that each node is in or, for a solid node, that lies just below it.
+    first = jnp.append(following(flat), jnp.argmax(jnp.append(flat, True)))[below]
+    last = jnp.where(solid, previous(flat), jnp.append(previous(flat), jnp.max(jnp.where(flat, index, -1)))[above])
+    low, high = jnp.minimum(first, size - 1), jnp.maximum(last, 0)
+    exact = (g[low] == 0) & (g[high] == 0) & ~(tail[low] & tail[high])
+    neutral = (first < last) & ((share[high] - share[low] > 0.9 / n) | exact)
+
+    sign = jnp.append(jnp.where(signed, jnp.sign(g), 0.0), 0.0)  # and 0 beyond either end
+    crossing = signed & (sign[below] * sign[:-1] < 0) & ~neutral
+    at_end = (below < 0) | (above == size)
+    outermost = index == jnp.where(above == size, last, first)
+    touching = flat & ~neutral & outermost & (at_end | (sign[below] * sign[above] > 0))
+    held = signed & tail & (((previous(~passed_over) < 0) & (g < 0)) | ((following(~passed_over) == size) & (g > 0)))
+    opens, closes = flat & neutral & (index == first), flat & neutral & (index == last)
+    job = jnp.select(
+        [crossing, touching, held, opens, closes], [CROSSING, TOUCHING, AT_BOUND, NEUTRAL_FROM, NEUTRAL_TO]
+    )
+    other = jnp.clip(jnp.select([opens, closes], [index - 1, index + 1], below), 0, size - 1)
+    unresolved = failed & ~passed_over
+    failure = first_failure((jnp.any(unresolved), code[jnp.argmax(unresolved)]), (jnp.all(code != OK), code[size // 2]))
+    return job.astype(jnp.int32), other, failure

@@ -1,0 +1,1 @@
+"""The unknowns of a fit, the search for them, and what is known of them afterwards."""

@@ -1,0 +1,100 @@
+"""What a fit says of itself: its warnings and its table."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._core.text import number, table
+from .._likelihood.observations import Observations
+from .problem import Problem
+from .uncertainty import Uncertainty
+
+_LOOSE_NOISE = 0.5  # a standard error in the logarithm of a noise's size, above which it is hardly known
+
+
+def about_unknowns(problem: Problem, found: Uncertainty, labels: tuple[str, ...]) -> Iterator[str]:
+    """Warnings of unknowns that the data do not fix."""
+    names, first = np.array(labels), problem.unknowns.first_noise
+    kinds = np.array([""] * first + [kind for kind, _ in problem.unknowns.noises])
+    tied, deviations = found.tied.any(axis=1), np.sqrt(np.diagonal(found.covariance))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        close = (np.abs(found.covariance / np.outer(deviations, deviations)) > 0.995) & ~tied & ~tied[:, None]
+    vague = np.isin(kinds, ("sigma", "process")) & ~(found.deviations < _LOOSE_NOISE)
+    vague &= "process" in kinds and ("sigma" in kinds or bool(np.any(problem.data.counts)))
+    if vague.any():
+        cure = "sigma= from replicate samples, or sigma=0" if "sigma" in kinds else "the size of one"
+        yield (
+            f"The data cannot separate process noise from observation error: {', '.join(names[vague])} may be 0, or "
+            f"stand in for the other. Give {cure}, or leave out process_noise=."
+        )
+    vanished = np.isin(kinds, ("sigma", "process")) & found.at_bound & (problem.coordinates.lower == 0) & ~vague
+    vanished &= np.isinf(problem.coordinates.upper)
+    if vanished.any():
+        yield f"{', '.join(names[vanished])} is best at 0: the data show no sign of that noise."
+    poisson = (kinds == "dispersion") & (found.at_bound | found.idle) & np.isinf(problem.coordinates.upper)
+    if poisson.any():
+        yield f"{', '.join(names[poisson])} is without limit: the counts vary no more than noise='poisson' allows."
+    for group in _groups(np.asarray(found.tied)):
+        if not vague[group].all():
+            yield f"The data cannot separate {', '.join(names[group])}; fix one, or observe more states."
+    for group in _groups(close & ~np.eye(len(names), dtype=bool)):
+        if not vague[group].all():
+            yield f"The data can hardly separate {', '.join(names[group])} (correlation above 0.995)."
+    bounded = np.isfinite(problem.coordinates.lower) | np.isfinite(problem.coordinates.upper)
+    for flagged, text in (
+        (found.idle, "The data cannot fix {}: no fitted value depends on it here."),
+        (found.at_bound, "{} ran to the end of the range, and the other errors take that as given; see bounds=."),
+        (bounded & ~tied & (deviations > 1.5), "The data hardly fix {}; trust .profile() over the interval."),
+    ):
+        if (flagged := flagged & ~vague & ~vanished & ~poisson).any():
+            yield text.format(", ".join(names[flagged]))
+
+
+def _groups(links: np.ndarray) -> list[np.ndarray]:
+    """The sets of unknowns that a symmetric matrix joins."""
+    if not links.any():
+        return []
+    joined = links | np.diag(links.any(axis=1))
+    for _ in range(len(links).bit_length()):
+        joined = joined @ joined
+    return [row for i, row in enumerate(joined) if row.any() and row.argmax() == i]
+
+
+def autocorrelation(residuals: np.ndarray, lag: int) -> float:
+    """Between the residuals of one column that are `lag` values apart in their series."""
+    rows = [row[np.isfinite(row)] for row in residuals]
+    return float(sum(row[lag:] @ row[:-lag] for row in rows) / max(sum(row @ row for row in rows), 1e-300))
+
+
+def about_residuals(problem: Problem, found: Uncertainty) -> Iterator[str]:
+    """Warnings that the noise is not of the kind that the errors assume."""
+    data = problem.data
+    for j, name in enumerate(data.columns):
+        residuals = np.asarray(found.residuals[..., j])
+        if not (count := np.isfinite(residuals).sum()):
+            continue
+        scatter, memory = np.nanmean(residuals**2), autocorrelation(residuals, 1)
+        if data.counts[j] and not data.dispersed[j] and scatter > 1.5 + 4 / np.sqrt(count):
+            yield (
+                f"{name} varies {scatter:.3g} times as much as Poisson counts: errors are too small. Use "
+                "noise='negative_binomial'."
+            )
+        elif scatter > 0.25 and memory > max(0.5, 4.5 / np.sqrt(count)):
+            cure = "Try process_noise=True" if problem.process is None else "Try another model"
+            harm = "errors are too small" if found.covariance.size else "the fit misses part of the dynamics"
+            also = "." if found.covariance.size else ", or windows=8."
+            yield f"The residuals of {name} are autocorrelated ({memory:.2f}): {harm}. {cure}{also}"
+
+
+def column_table(data: Observations, found: Uncertainty, estimated: Any, dispersion: Any) -> str:
+    """The noise of each column, and how many of its values count."""
+    rows, counts = [], np.isfinite(found.residuals).sum(axis=(0, 1))
+    for j, (name, source) in enumerate(zip(data.columns, data.sources, strict=True)):
+        noise = "Poisson" if data.counts[j] else "lognormal" if data.lognormal[j] else "normal"
+        size = "-" if np.isnan(found.sigma[j]) else number(found.sigma[j], 4)
+        if data.dispersed[j]:
+            noise, size = "negative binomial", f"k = {number(dispersion[j], 4)}"
+        source = f"increments of {source}, after the first time" if data.increments[j] else source
+        rows.append((name, source, counts[j], noise, size + ("" if estimated[j] or size == "-" else " (fixed)")))
+    return table(("column", "observes", "values", "noise", "sigma"), rows)

@@ -1,0 +1,1 @@
+"""Time series matched to a model, and their probability under each kind of noise."""

@@ -1,0 +1,1 @@
+"""Free parameters, their coordinates, and searches for a minimum. Nothing here knows of data."""

@@ -1,0 +1,146 @@
+"""One axis of a grid, and the stencils along it. A face lies between two cells, or at a wall."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._batching.kernel import stored
+
+Cells = Float[Array, "*batch cell"]
+Faces = Float[Array, "*batch face"]
+Walls = tuple[Array | None, Array | None]
+
+
+class Axis(NamedTuple):
+    """`dim` is the axis of a field, counted from the end, and `rank` is how many the grid has."""
+
+    lower: float
+    upper: float
+    cells: int
+    boundary: str
+    dim: int
+    rank: int
+    habitat: Bool[np.ndarray, "*cell"] | None
+
+    @property
+    def spacing(self) -> float:
+        """The width of a cell."""
+        return (self.upper - self.lower) / self.cells
+
+    @property
+    def centres(self) -> Float[np.ndarray, " cell"]:
+        """The positions of the cells."""
+        return (self.lower + self.upper) / 2 + (np.arange(self.cells) - (self.cells - 1) / 2) * self.spacing
+
+    def along(self, values: Any) -> Any:
+        """A vector, shaped to run along this axis of a field."""
+        return values.reshape(-1, *[1] * (-1 - self.dim))
+
+    def cut(self, values: Any, start: int | None, stop: int | None) -> Any:
+        """A slice along this axis."""
+        return values[(..., slice(start, stop), *[slice(None)] * (-1 - self.dim))]
+
+    def sides(self, faces: Any) -> tuple[Any, Any]:
+        """The values at the lower and at the upper face of each cell."""
+        return self.cut(faces, None, -1), self.cut(faces, 1, None)
+
+    @property
+    def passable(self) -> Bool[np.ndarray, "*face"]:
+        """Which faces have habitat on both sides."""
+        inside = self.along(np.ones(self.cells, bool)) if self.habitat is None else self.habitat
+        ends = [self.cut(inside, *end) & (self.boundary == "periodic") for end in ((-1, None), (None, 1))]
+        return np.logical_and(*self.sides(np.concatenate([ends[0], inside, ends[1]], self.dim)))
+
+    def jumps(self, field: Cells) -> Faces:
+        """The rise across each face. It is 0 across a wall, and across the edge of the habitat."""
+        first, last = self.cut(field, None, 1), self.cut(field, -1, None)
+        across = first - last if self.boundary == "periodic" else jnp.zeros_like(first)
+        jumps = jnp.concatenate([across, jnp.diff(field, axis=self.dim), across], self.dim)
+        jumps = jumps if self.habitat is None else jnp.where(self.passable, jumps, 0.0)
+        return stored(jumps) if self.rank == 1 else jumps
+
+    def ratios(self, log_density: Cells) -> tuple[Cells, Cells]:
+        """The density of the lower and of the upper neighbour, over the cell's own."""
+        below, above = self.sides(stored(jnp.exp(self.jumps(log_density))))
+        return 1 / below, above
+
+    def weighted(self, below: Cells, above: Cells, coefficient: Array | None) -> tuple[Cells, Cells]:
+        """Terms of a cell's two faces, times their coefficients. The harmonic mean keeps a flux right at a jump."""
+        if coefficient is None:
+            return below, above
+        if coefficient.ndim == 0:
+            return coefficient * below, coefficient * above
+        a, b = self._on_both_sides(coefficient)
+        lower, upper = self.sides(2 * a * (b / jnp.where(a + b == 0, 1.0, a + b)))
+        return lower * below, upper * above
+
+    def absorbing(self, walls: Walls = (None, None)) -> tuple[Any, Any]:
+        """Which cells have zero density at their lower face, and at their upper one. `walls` hold other values."""
+        below, above = self.sides(~self.passable & (self.boundary == "absorbing"))
+        inside = True if self.habitat is None else self.habitat
+        at_end = self._at_ends()
+        return tuple(
+            edge & inside & ~(end & (held is not None))
+            for edge, end, held in zip((below, above), at_end, walls, strict=True)
+        )  # pyright: ignore[reportReturnType]
+
+    def diffusion(self, n: Cells, coefficient: Array | None, walls: Walls) -> Cells:
+        """(D N_x)_x. A wall lies half a cell away."""
+        below, above = self.weighted(*self.sides(self.jumps(n)), coefficient)
+        rate, own = above - below, 2.0 if coefficient is None else 2 * coefficient
+        if self.boundary == "absorbing":
+            rate -= own * np.add(*self.absorbing(walls), dtype=np.int8) * n
+        for end, held in zip(self._at_ends(), walls, strict=True):
+            if held is not None:
+                rate += jnp.where(end if self.habitat is None else end & self.habitat, own * (held - n), 0.0)
+        return rate / self.spacing**2
+
+    def log_diffusion(self, u: Cells, coefficient: Array | None) -> Cells:
+        """(D N_x)_x / N, for u = ln N."""
+        below, above = self.ratios(u)
+        rate = below + above - 2 if coefficient is None else jnp.add(*self.weighted(below - 1, above - 1, coefficient))
+        if self.boundary == "absorbing":
+            rate -= (2.0 if coefficient is None else 2 * coefficient) * np.add(*self.absorbing(), dtype=np.int8)
+        return rate / self.spacing**2
+
+    def gene_flow(self, z: Cells, u: Cells, coefficient: Array | None) -> Cells:
+        """(D Z_x)_x + 2 D u_x Z_x. Those who are lost at a wall have the mean trait, and so do not change it."""
+        from_below, from_above = self.ratios(u)
+        below, above = self.weighted(*self.sides(self.jumps(z)), coefficient)
+        return (from_above * above - from_below * below) / self.spacing**2
+
+    def advection(self, n: Cells, v: Cells, scheme: str) -> Cells:
+        """-(v N)_x. The flow leaves through an absorbing wall, and brings nothing in."""
+
+        def next_of(field: Array) -> Array:
+            return jnp.roll(field, -1, self.dim)
+
+        if scheme == "centred":  # each flux is through the upper face of a cell
+            flux = (n * v + next_of(n * v)) / 2
+        else:
+            rise = _limited(*self.sides(self.jumps(n))) / 2 if scheme == "limited" else 0.0
+            mean = (v + next_of(v)) / 2
+            flux = mean * jnp.where(mean >= 0, n + rise, next_of(n - rise))
+        if self.boundary != "periodic" or self.habitat is not None:
+            flux = jnp.where(self.sides(self.passable)[1], flux, 0.0)
+        rate = jnp.roll(flux, 1, self.dim) - flux
+        if self.boundary == "absorbing":
+            below, above = self.absorbing()
+            rate -= n * (jnp.where(above, jax.nn.relu(v), 0.0) + jnp.where(below, jax.nn.relu(-v), 0.0))
+        return rate / self.spacing
+
+    def _at_ends(self) -> list[Bool[np.ndarray, "..."]]:
+        return [self.along(np.arange(self.cells) == end) for end in (0, self.cells - 1)]
+
+    def _on_both_sides(self, field: Cells) -> tuple[Faces, Faces]:
+        """The values below and above each face. Beyond a wall they are those of the far end."""
+        return self.sides(jnp.concatenate([self.cut(field, -1, None), field, self.cut(field, None, 1)], self.dim))
+
+
+def _limited(left: Array, right: Array) -> Array:
+    """The mean of two differences, but at most twice either, and 0 at a peak or a trough."""
+    least, most = jnp.minimum(jnp.maximum(left, right), 0.0), jnp.maximum(jnp.minimum(left, right), 0.0)
+    return jnp.clip((left + right) / 2, 2 * least, 2 * most)

@@ -1,0 +1,113 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxdyn as jd
+from tests.dynamics.test_simulate import Rule
+
+DAYS = np.arange(366.0)
+
+
+class Bucket(jd.Model):
+    rain: jd.Forcing
+
+    def vector_field(self, t, y):
+        return self.rain(t)
+
+
+@given(st.integers(1, 363), st.sampled_from(["linear", "step"]))
+def test_one_wet_day_in_a_table_is_not_stepped_over(day, kind):
+    model = Bucket(jd.Forcing(DAYS, 5.0 * (day == DAYS), kind))
+    assert jd.simulate(model, 0.0, [0, 365]).final == pytest.approx(5, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "rain",
+    [
+        lambda t: jnp.interp(t, DAYS, 1.0 * (DAYS == 200)),
+        lambda t: jnp.where((t > 200) & (t < 201), 1.0, 0.0),
+        lambda t: jnp.asarray(1.0 * (DAYS == 200))[t.astype(int)],
+        lambda t: 1.0 * (jnp.abs(t % 365 - 77) < 0.5),
+        lambda t: 1.0 * (jnp.sin(2 * np.pi * t / 365) > np.cos(np.pi / 365)),
+    ],
+)
+def test_a_day_in_a_year_is_found_unaided_under_jit(rain):
+    total = jax.jit(lambda y0: jd.simulate(Rule(lambda t, y: rain(t)), y0, [0, 365], solver="explicit").final)
+    assert total(0.0) == pytest.approx(1, rel=1e-8)
+
+
+def test_a_switch_that_cannot_be_resolved_warns_at_every_call():
+    model = Rule(lambda t, y: 1.0 * (t * jnp.exp(-t) > 0.3))
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning, match="jd.Forcing.*jumps"):
+            assert jd.simulate(model, 0.0, [0, 5]).final == pytest.approx(1.78133702 - 0.48940223)
+
+
+class Harvested(jd.Model):
+    share: float = 0.3
+    day: float = 0.5
+    period = 1.0
+
+    def vector_field(self, t, n):
+        return n * (1 - n)
+
+    @jd.pulse(at="day")
+    def harvest(self, t, n):
+        return (1 - self.share) * n
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
+def test_the_stock_after_a_pulsed_harvest_and_its_derivative(derivative):
+    def after(share):
+        return (jd.simulate(Harvested(share), 0.5, [0, 40.5]).final,) * 2
+
+    slope, value = derivative(after, has_aux=True)(0.3)
+    np.testing.assert_allclose([value, slope], np.array([0.7 * np.e - 1, -np.e]) / (np.e - 1), rtol=1e-7)
+
+
+def test_no_pulse_acts_at_the_start():
+    assert jd.simulate(Harvested(), 1.0, [0.5, 1.0, 1.5]).ys.tolist() == pytest.approx([1, 1, 0.7])
+
+
+def test_a_pulse_in_discrete_time():
+    class Stocked(jd.Model):
+        discrete = True
+
+        def step(self, t, n):
+            return 2 * n
+
+        @jd.pulse(at=(2,))
+        def stock(self, t, n):
+            return n + 1
+
+    assert jd.simulate(Stocked(), 1.0, [0, 1, 2, 3]).ys.tolist() == [1, 2, 5, 10]
+
+
+def test_a_method_that_is_merely_called_pulse_is_none():
+    class Older(jd.Model):
+        pulse: float = 2.0
+
+        def vector_field(self, t, n):
+            return self.pulse
+
+    assert jd.simulate(Older(), 0.0, [0, 1]).final == pytest.approx(2)
+
+
+def test_bad_tables_and_pulses_are_named():
+    class Grown(Harvested):
+        @jd.pulse(at=(0.2,))
+        def split(self, t, n):
+            return jnp.array([n, n])
+
+    for make, words in [
+        (lambda: jd.Forcing([0, 2, 1], [0, 0, 0]), "must increase, but 1 follows 2"),
+        (lambda: jd.Forcing([0, np.nan], [0, 0]), "row 1 is NaN"),
+        (lambda: jd.Forcing([0, 1], [0]), "a value for each"),
+        (lambda: jd.pulse(at=[np.nan]), "finite"),
+        (lambda: jd.simulate(Grown(), 1.0, [0, 1]), r"split returned shape \(2,\)"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            make()
