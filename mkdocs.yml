@@ -16,7 +16,8 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_style: null
+            docstring_style: google
+            docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
             inherited_members: [replace, requirements]
@@ -36,15 +37,32 @@ nav:
   - Guides:
       - outcomes.md
       - branching.md
+      - coevolution.md
       - cycles.md
+      - fluctuating.md
+      - individuals.md
       - simulation.md
       - bifurcations.md
+      - cycle-branches.md
+      - two-parameters.md
+      - chaos.md
       - space.md
+      - plane.md
       - lattices.md
       - sweeps.md
       - fitting.md
+      - learning.md
+      - calibration.md
+      - experiments.md
       - data-files.md
+      - compiling.md
       - gpu.md
+  - Gallery:
+      - gallery/index.md
+      - Evolution: gallery/evolution.md
+      - Communities: gallery/communities.md
+      - Epidemics: gallery/epidemics.md
+      - Space: gallery/space.md
   - Papers:
       - reproduction.md
       - Crypsis: papers/crypsis.md
