@@ -36,9 +36,8 @@ def counted_loop(count: Int32[Array, ""], step: Callable[[Array, T], T], start: 
     step, zero, length = jax.jit(step), jnp.int32(0), jnp.int32(_BLOCK)
 
     def block(i: Array, state: T) -> T:
-        return lax.scan(lambda state, j: (step(j, state), None), state, i * length + jnp.arange(_BLOCK, dtype=i.dtype))[
-            0
-        ]
+        turns = i * length + jnp.arange(_BLOCK, dtype=i.dtype)
+        return lax.scan(lambda state, j: (step(j, state), None), state, turns)[0]
 
     def in_blocks() -> T:
         return lax.fori_loop(count - count % length, count, step, lax.fori_loop(zero, count // length, block, start))

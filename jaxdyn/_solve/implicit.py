@@ -34,30 +34,36 @@ def implicit_root(
     allowed. If the `jacobian` at the root is given, higher derivatives take only products with vectors, and never
     form a derivative of that matrix; `residual` must then have reverse-mode derivatives.
     """
-    return _root(args, *frozen((root, jacobian)), residual=residual, regularise=regularise)
+    return root_solved_by(_by_matrix, residual, root, args, (jacobian, regularise))
+
+
+def root_solved_by(solver: Callable[..., Array], residual: Residual, root: Array, args: Any, known: Any) -> Array:
+    """`root`, with derivatives from `solver(function, root, b, known)`, which solves function'(root) x = b."""
+    return _root(args, *frozen((root, known)), residual=residual, solver=solver)
 
 
 @eqx.filter_custom_jvp
-def _root(args: Any, root: Array, known: Array | None, *, residual: Residual, regularise: bool) -> Array:
+def _root(args: Any, root: Array, known: Any, *, residual: Residual, solver: Callable[..., Array]) -> Array:
     return root
 
 
 @_root.def_jvp
-def _root_jvp(primals: Any, tangents: Any, *, residual: Residual, regularise: bool) -> tuple[Array, Array]:
+def _root_jvp(primals: Any, tangents: Any, *, residual: Residual, solver: Callable[..., Array]) -> tuple[Array, Array]:
     args, root, known = primals
-    root = _root(args, root, known, residual=residual, regularise=regularise)
+    root = _root(args, root, known, residual=residual, solver=solver)
     _, change = eqx.filter_jvp(lambda a: residual(root, a), (args,), (tangents[0],))
-    if change is None:
-        return root, jnp.zeros_like(root)
-    if known is not None:
-        along = jax.linearize(lambda y: residual(y, args), root)[1]
-        return root, -jax.lax.custom_linear_solve(
-            along, change, lambda _, b: solve(known, b), lambda _, b: solve(known.T, b)
-        )
-    jacobian = jax.jacfwd(residual)(root, args)
+    return root, jnp.zeros_like(root) if change is None else -solver(lambda y: residual(y, args), root, change, known)
+
+
+def _by_matrix(function: Callable[[Array], Array], root: Array, b: Array, known: tuple[Array | None, bool]) -> Array:
+    given, regularise = known
+    if given is not None:
+        along = jax.linearize(function, root)[1]
+        return jax.lax.custom_linear_solve(along, b, lambda _, b: solve(given, b), lambda _, b: solve(given.T, b))
+    jacobian = jax.jacfwd(function)(root)
     if regularise:
         jacobian = jacobian - regularising_shift(jacobian) * jnp.eye(len(root))
-    return root, -solve(jacobian, change)
+    return solve(jacobian, b)
 
 
 def jacobian_of(function: Callable[[Array], tuple[Any, Any]], point: Float[Array, " n"]) -> tuple[Any, Any]:

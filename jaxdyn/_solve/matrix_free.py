@@ -3,13 +3,12 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._core.tracing import frozen, largest, select, tolerance
-from .implicit import Residual
+from .implicit import Residual, root_solved_by
 from .krylov import LinearMap, Scalar, Vector, field_scales, field_solver
 
 Shape = tuple[int, ...]
@@ -62,21 +61,11 @@ def newton_krylov(
 
 def iterative_root(residual: Residual, root: Vector, args: Any, shape: Shape, scale: Vector) -> Vector:
     """`implicit_root` with no matrix. `scale` has the units of the entries. A solve that fails gives NaN."""
-    return _root(args, *frozen((root, scale)), residual=residual, shape=shape)
+    return root_solved_by(_by_iteration, residual, root, args, (shape, scale))
 
 
-@eqx.filter_custom_jvp
-def _root(args: Any, root: Vector, scale: Vector, *, residual: Residual, shape: Shape) -> Vector:
-    return root
-
-
-@_root.def_jvp
-def _root_jvp(primals: Any, tangents: Any, *, residual: Residual, shape: Shape) -> tuple[Vector, Vector]:
-    args, root, scale = primals
-    root = _root(args, root, scale, residual=residual, shape=shape)
-    _, change = eqx.filter_jvp(lambda a: residual(root, a), (args,), (tangents[0],))
-    if change is None:
-        return root, jnp.zeros_like(root)
+def _by_iteration(function: LinearMap, root: Vector, change: Vector, known: tuple[Shape, Vector]) -> Vector:
+    shape, scale = known
 
     def solver(units: Vector) -> Any:
         def solve(matrix: LinearMap, b: Vector) -> Vector:
@@ -84,8 +73,7 @@ def _root_jvp(primals: Any, tangents: Any, *, residual: Residual, shape: Shape) 
 
         return solve
 
-    along = jax.linearize(lambda y: residual(y, args), root)[1]
-    return root, -jax.lax.custom_linear_solve(along, change, solver(scale), solver(1 / scale))
+    return jax.lax.custom_linear_solve(jax.linearize(function, root)[1], change, solver(scale), solver(1 / scale))
 
 
 def _most_steps(shape: Shape) -> int:
