@@ -28,11 +28,11 @@ from ._likelihood.noise import Dispersion, Sigma
 from ._likelihood.observations import Columns, Names, Noise, Observations, Observe
 from ._likelihood.process import ProcessNoise
 from ._likelihood.solutions import solver_policy
-from ._optimise.coordinates import Bounds, Starts
+from ._optimise.coordinates import MOST_UNKNOWNS, Bounds, Starts
 from ._optimise.descent import checked_steps, descend
 from ._optimise.minimise import BAD_START
 
-_MOST_SLOTS, _MOST_UNKNOWNS = 200, 1000  # in one series and in all, for a search that forms their Hessian
+_MOST_IN_ALL = 1000  # unknowns, of which one series may have MOST_UNKNOWNS, for a search that forms their Hessian
 _HEAD = 250  # on a long series with process noise, the starts race over this many times, and only the best goes on
 _LEARNING_RATE = 1e-2
 _STARTS = 16
@@ -138,7 +138,7 @@ def fit(
     )
     max_steps = whole_number(max_steps, "max_steps", 0, 2**30)
     windows = None if windows is None else whole_number(windows, "windows", 0, 1000)
-    too_many = unknowns.places.shape[1] > _MOST_SLOTS or len(unknowns.slots) > _MOST_UNKNOWNS
+    too_many = unknowns.places.shape[1] > MOST_UNKNOWNS or len(unknowns.slots) > _MOST_IN_ALL
     if optimiser is None and unknowns.free.weights.any():
         import optax
 
@@ -146,8 +146,8 @@ def fit(
     steps = checked_steps(optimiser, steps)
     if too_many and optimiser is None:
         raise ValueError(
-            f"There are {len(unknowns.slots)} unknowns; there must be from 1 to {_MOST_SLOTS} in a series, and at most "
-            f"{_MOST_UNKNOWNS} in all. Change free=, or give an optimiser, as in optimiser=optax.adam(1e-2)."
+            f"There are {len(unknowns.slots)} unknowns; there must be from 1 to {MOST_UNKNOWNS} in a series, and at "
+            f"most {_MOST_IN_ALL} in all. Change free=, or give an optimiser, as in optimiser=optax.adam(1e-2)."
         )
     if optimiser is not None and len(points) not in (1, _STARTS):
         raise ValueError("An optimiser runs from one start, the model's own values; leave out starts=.")
@@ -213,11 +213,8 @@ def _train(
 ) -> tuple[Ends, Ends, tuple]:
     """The ends of an optimiser's run, in the form of a search's; and its log-likelihood, misfit and history."""
     counted = problem if problem.process is not None else only(problem, glance(problem, z)[1].weights != 0)
-    ts = np.asarray(problem.data.ts)
-    for last in np.geomspace(2, max(ts.shape[1] - 1, 2), windows or 1)[:-1]:
-        window = np.minimum(ts, ts[:, : round(last) + 1][:, -1:])
-        early = eqx.tree_at(lambda whole: whole.data.ts, only(counted, (ts == window)[..., None]), window)
-        z = descend(objective, early, z, optimiser, steps, problem.coordinates.box, progress)[0]
+    for last in np.geomspace(2, max(problem.data.ts.shape[1] - 1, 2), windows or 1)[:-1]:
+        z = descend(objective, counted.until(round(last)), z, optimiser, steps, problem.coordinates.box, progress)[0]
     z, lowest, history = descend(objective, counted, z, optimiser, steps, problem.coordinates.box, progress)
     value, misfit, evidence = glance(problem, z)
     best = Ends(z, lowest, jnp.where(jnp.isnan(lowest), BAD_START, OK), jnp.asarray(steps), evidence)

@@ -1,5 +1,6 @@
 """Series that differ in their parameters; priors; and what is derived from a fit."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -100,6 +101,9 @@ def test_a_prior_is_a_ridge_penalty_and_stays_out_of_the_likelihood():
     assert list(found.estimates.values())[:4] == pytest.approx(coefficients[:4], rel=1e-4)
     exact = -squares / (2 * 0.05**2) - 12 * np.log(2 * np.pi * 0.05**2) - np.log(pd.concat(tables()).n).sum()
     assert found.log_likelihood == pytest.approx(exact, abs=1e-3)
+    best = found.starts.loc[found.starts.log_posterior.idxmax()]
+    assert best.log_likelihood == pytest.approx(exact, abs=1e-3)
+    assert best.log_posterior == pytest.approx(exact - np.sum(coefficients[:3] ** 2) / (2 * 0.1**2), abs=1e-3)
     assert np.asarray(found.profile("r[B]").interval) == pytest.approx(np.array(found.intervals["r[B]"]), rel=5e-3)
 
 
@@ -146,6 +150,32 @@ def test_gause_competition():
     assert sum(np.isfinite(each).sum() for each in found.residuals.values()) == 86
     assert np.asarray(found.model.r) == pytest.approx([0.97307, 0.84955], rel=1e-4)  # by SciPy's least_squares
     assert found.stderr["r"][0] == pytest.approx(0.1457, rel=1e-3)  # from finite differences of its sum of squares
+
+
+@pytest.mark.slow
+def test_a_batch_of_known_values_under_jit():
+    def estimates(scale):
+        known, prior = {name: scale * value for name, value in WARMTH.items()}, lambda m: -jnp.sum(m.r**2) / 0.02
+        found = jd.fit(Warmed(), tables(), per_series="r", known={"warmth": known}, prior=prior, sigma=0.05, starts=2)
+        return jnp.array([found.estimates["r[B]"], found.estimates["cost"]])
+
+    (rate, cost), scales = regression(penalty=0.25)[0][[1, 3]], np.array([1.0, 2.0])
+    found, slopes = jax.jit(jax.vmap(lambda scale: jax.jvp(estimates, (scale,), (1.0,))))(scales)
+    np.testing.assert_allclose(found, [[rate, cost / scale] for scale in scales], rtol=1e-4)
+    np.testing.assert_allclose(slopes, [[0, -cost / scale**2] for scale in scales], rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", ["--optimiser adam:0.05 --steps 50", "--process-noise --sigma 0", "--increments n"])
+def test_the_command_passes_on_its_options(command, tmp_path, flags):
+    logs = np.log(tables()["A"].n.values)
+    counts = np.exp(logs) if "increments" not in flags else np.diff(3 * np.exp(0.25 * TS), prepend=np.nan)
+    pd.DataFrame({"time": TS, "n": counts}).to_csv(tmp_path / "tank.csv", index=False)
+    (tmp_path / "m.py").write_text("from tests.fitting.test_treatments import Warmed")
+    extra = "--initial n=2 --sigma 0.1" if "increments" in flags else ""
+    code, out, _ = command("fit", "m.py:Warmed", "tank.csv", "--free", "r", *flags.split(), *extra.split())
+    exact = {"--optimiser": np.polyfit(TS, logs, 1)[0], "--process-noise": np.diff(logs).mean(), "--increments": 0.25}
+    assert code == 0 and float(out.split("\nr ")[1].split()[0]) == pytest.approx(exact[flags.split()[0]], rel=1e-3)
 
 
 @pytest.mark.slow

@@ -54,17 +54,30 @@ class Problem(eqx.Module):
     def at(self, z: Point) -> tuple[Cases, Spread]:
         """The models and the noise at a point."""
         x, unknowns, model, states = self.coordinates.values(z), self.unknowns, self.cases.model, self.cases.states
-        flat, spread = jax.vmap(model._pack)(states), self.spread
+        flat = jax.vmap(model._pack)(states)
         if unknowns.entries:
             flat = flat.at[tuple(np.transpose(unknowns.entries))].set(x[unknowns.parameters : unknowns.first_noise])
-        for at, (kind, places) in enumerate(unknowns.noises, unknowns.first_noise):
-            sizes = jnp.asarray(getattr(spread, kind)).at[np.array(places)].set(x[at])
-            spread = dataclasses.replace(spread, **{kind: sizes})
         parameters = unknowns.by_series(x) if unknowns.own else x[None]
         own = self.cases.own | {
             name: its for name, its in unknowns.free.split(parameters).items() if name in unknowns.own
         }
-        return Cases(unknowns.free.put(model, parameters[0]), jax.vmap(model._unpack)(flat, states), own), spread
+        cases = Cases(unknowns.free.put(model, parameters[0]), jax.vmap(model._unpack)(flat, states), own)
+        return cases, self.spread_at(x)
+
+    def spread_at(self, x: Float[Array, "*batch n"]) -> Spread:
+        """The sizes of the noise, for these values of the unknowns."""
+        spread = self.spread
+        for at, (kind, places) in enumerate(self.unknowns.noises, self.unknowns.first_noise):
+            sizes = jnp.asarray(getattr(spread, kind)).at[..., np.array(places)].set(x[..., at, None])
+            spread = dataclasses.replace(spread, **{kind: sizes})
+        return spread
+
+    def until(self, window: Int[Any, ""]) -> "Problem":
+        """The problem with only the values up to time number `window` of each series."""
+        data = self.data
+        ts = jnp.minimum(data.ts, jnp.asarray(data.ts)[:, window, None])
+        values = jnp.where((data.ts <= ts)[..., None], data.values, jnp.nan)
+        return dataclasses.replace(self, data=dataclasses.replace(data, ts=ts, values=values))
 
     @property
     def noise_estimated(self) -> Bool[Array, " column"]:
@@ -108,14 +121,11 @@ def examine(
 
     This is the only place where a search traces the solver: it maps this, and the Hessian differentiates it.
     """
-    data = problem.data
-    ts = jnp.minimum(data.ts, jnp.asarray(data.ts)[:, window, None])
     assert problem.policy.rtol is not None
     policy = problem.policy._replace(rtol=rtol, atol=problem.policy.atol * rtol / problem.policy.rtol)
-    within = jnp.where((data.ts <= ts)[..., None], data.values, jnp.nan)
-    windowed = dataclasses.replace(problem, policy=policy, data=dataclasses.replace(data, ts=ts, values=within))
+    windowed = dataclasses.replace(problem.until(window), policy=policy)
     if problem.process is None:
-        local, misfit = _deterministic(windowed, z, rough, data)
+        local, misfit = _deterministic(windowed, z, rough, problem.data)
     else:
         local, misfit = _stochastic(windowed, z)
     value, gradient, curvature, (code, reached) = local

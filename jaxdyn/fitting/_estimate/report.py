@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..._core.text import number, table
-from .._likelihood.observations import Observations
 from .problem import Problem
 from .uncertainty import Uncertainty
+from .unknowns import initial_label
 
 _LOOSE_NOISE = 0.5  # a standard error in the logarithm of a noise's size, above which it is hardly known
 
@@ -87,14 +87,37 @@ def about_residuals(problem: Problem, found: Uncertainty) -> Iterator[str]:
             yield f"The residuals of {name} are autocorrelated ({memory:.2f}): {harm}. {cure}{also}"
 
 
-def column_table(data: Observations, found: Uncertainty, estimated: Any, dispersion: Any) -> str:
+def unknown_table(problem: Problem, states: tuple[str, ...], estimates: np.ndarray, initial: list[Any]) -> str:
+    """The unknowns, apart from a network's weights, and those of the flat `initial` states that were held.
+
+    A row of `estimates` has the value, its standard error and the ends of its interval.
+    """
+    data, unknowns = problem.data, problem.unknowns
+    rows = [
+        (name, number(value, 5), "-", "-")
+        if np.isnan(error)
+        else (name, number(value, 5), number(error, 3), f"{number(low, 4)} to {number(high, 4)}")
+        for name, (value, error, low, high), weight in zip(
+            unknowns.labels(data, states), estimates, problem.coordinates.linear, strict=True
+        )
+        if not weight
+    ]
+    for i, flat in enumerate(map(np.asarray, initial)):
+        held = [k for k in range(len(flat)) if (i, k) not in unknowns.entries and len(flat) <= 12]
+        rows += [(initial_label(data, states, i, k), number(flat[k], 5), "fixed", "") for k in held]
+    return table(("unknown", "estimate", "std. error", "95% interval"), rows)
+
+
+def column_table(problem: Problem, found: Uncertainty, dispersion: Any) -> str:
     """The noise of each column, and how many of its values count."""
-    rows, counts = [], np.isfinite(found.residuals).sum(axis=(0, 1))
+    data, rows, counts = problem.data, [], np.isfinite(found.residuals).sum(axis=(0, 1))
+    free = {j for kind, places in problem.unknowns.noises if kind != "process" for j in places}
     for j, (name, source) in enumerate(zip(data.columns, data.sources, strict=True)):
         noise = "Poisson" if data.counts[j] else "lognormal" if data.lognormal[j] else "normal"
         size = "-" if np.isnan(found.sigma[j]) else number(found.sigma[j], 4)
         if data.dispersed[j]:
             noise, size = "negative binomial", f"k = {number(dispersion[j], 4)}"
         source = f"increments of {source}, after the first time" if data.increments[j] else source
-        rows.append((name, source, counts[j], noise, size + ("" if estimated[j] or size == "-" else " (fixed)")))
+        fixed = not (problem.spread.profiled[j] or j in free or size == "-")
+        rows.append((name, source, counts[j], noise, f"{size} (fixed)" if fixed else size))
     return table(("column", "observes", "values", "noise", "sigma"), rows)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..._core.compiling import compiled
 from ..._core.status import CODES, OK, SolverError, Status
-from ..._core.text import number, suggest, table
+from ..._core.text import suggest
 from ..._core.tracing import is_concrete
 from .._optimise.coordinates import Coordinates
 from .._optimise.descent import descent_warnings
@@ -21,10 +21,9 @@ from .derived import Derived, derived
 from .prediction import prediction, states
 from .problem import Problem
 from .profile import Profile, profile
-from .report import about_residuals, about_unknowns, column_table
+from .report import about_residuals, about_unknowns, column_table, unknown_table
 from .search import SAME_OPTIMUM, Ends
 from .uncertainty import Uncertainty, quantile
-from .unknowns import initial_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,12 +142,7 @@ class Fit(eqx.Module):
         return {name: self._uncertainty.sigma[..., j] for j, name in enumerate(self._held.arrays.data.columns)}
 
     def _sizes(self, kind: str) -> Array:
-        """A field of the `Spread`, with its estimates."""
-        problem = self._held.arrays
-        sizes = jnp.asarray(getattr(problem.spread, kind))
-        for at, (its, places) in enumerate(problem.unknowns.noises, problem.unknowns.first_noise):
-            sizes = sizes.at[..., places[0]].set(self._values[..., at]) if its == kind else sizes
-        return sizes
+        return getattr(self._held.arrays.spread_at(self._values), kind)
 
     @property
     def dispersion(self) -> dict[str, Array]:
@@ -180,12 +174,19 @@ class Fit(eqx.Module):
 
     @property
     def starts(self) -> "pd.DataFrame":
-        """Where each start ended, also if the fit failed. The last row is the first start's search with no window."""
+        """Where each start ended, also if the fit failed. The last row is the first start's search with no window.
+
+        With a prior, `log_posterior` is what the search maximised: the sum of the prior and the `log_likelihood`.
+        """
         import pandas as pd
 
         ends = self._single(failed=True)._ends
         frame = pd.DataFrame(np.asarray(_values(self._held.arrays.coordinates, ends.point)), columns=list(self.names))
-        frame.insert(0, "log_likelihood", -np.asarray(ends.value), allow_duplicates=True)
+        problem, height = self._held.problem, -np.asarray(ends.value)
+        if problem.prior is not None:
+            frame.insert(0, "log_posterior", height, allow_duplicates=True)
+            height = height - np.asarray(jax.vmap(problem.log_prior)(ends.point))
+        frame.insert(0, "log_likelihood", height, allow_duplicates=True)
         frame.insert(0, "status", Status(ends.code).name, allow_duplicates=True)
         return frame
 
@@ -336,33 +337,11 @@ class Fit(eqx.Module):
                 f"the best of {int(self.steps)} optimiser steps, which need not be an optimum\n{height}. There are no "
                 f"standard errors, intervals, bands or AIC for its {len(self._point)} unknowns"
             )
-        estimated = [bool(flag) for flag in problem.spread.profiled]
-        for kind, places in problem.unknowns.noises:
-            estimated = [flag or (kind != "process" and j in places) for j, flag in enumerate(estimated)]
+        columns = self._values, np.asarray(self._slopes) * found.deviations, *self._interval(0.95)
+        held = [self.model._pack(state) for state in ([self.initial] if problem.data.series is None else self.initial)]
         lines = [
             f"Fit of {type(self.model).__name__}: {verdict}\n",
-            table(("unknown", "estimate", "std. error", "95% interval"), self._rows(problem)) + "\n",
-            column_table(problem.data, found, estimated, self._sizes("dispersion")),
+            unknown_table(problem, self._state_names, np.array(columns).T, held) + "\n",
+            column_table(problem, found, self._sizes("dispersion")),
         ]
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
-
-    def _rows(self, problem: Problem) -> list[tuple[str, ...]]:
-        """The unknowns, apart from a network's weights, and the initial states that were held."""
-        unknowns, errors = problem.unknowns, np.asarray(self._slopes) * np.asarray(self._uncertainty.deviations)
-        columns = np.array([self._values, errors, *self._interval(0.95)]).T
-        rows: list[tuple[str, ...]] = [
-            (name, number(value, 5), "-", "-")
-            if np.isnan(error)
-            else (name, number(value, 5), number(error, 3), f"{number(low, 4)} to {number(high, 4)}")
-            for name, (value, error, low, high), weight in zip(
-                self.names, columns, problem.coordinates.linear, strict=True
-            )
-            if not weight
-        ]
-        for i, state in enumerate([self.initial] if problem.data.series is None else self.initial):
-            flat = np.asarray(self.model._pack(state))
-            held = [k for k in range(len(flat)) if (i, k) not in unknowns.entries and len(flat) <= 12]
-            rows += [
-                (initial_label(problem.data, self._state_names, i, k), number(flat[k], 5), "fixed", "") for k in held
-            ]
-        return rows

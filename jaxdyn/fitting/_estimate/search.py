@@ -59,7 +59,7 @@ class Objective:
         self.problem, size = problem, len(problem.coordinates.origin)
         like = np.zeros((count, size)), np.zeros(count, int), np.asarray(False), np.zeros(())
         self._call = bind(_examine_all, (problem, *like), "scalars")
-        self._arrays = jax.device_put(self._call.xs[: -len(like)])
+        self._arrays = [jax.device_put(x) for x in self._call.xs[: -len(like)]]  # together, `vmap` may refuse them
         _ = self._call.program.signature  # traced now, so that another thread can use the result
 
     def __call__(self, points: Float[Any, "start n"], windows: Int[Any, " start"], stage: Stage) -> Local:
