@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import os
 from typing import Any, NamedTuple
 
 import diffrax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.memory import free_memory
 from .._core.options import whole_number
 from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, first_failure
 from .._core.tracing import as_floats, frozen, is_concrete, tolerance
@@ -35,6 +35,7 @@ MAX_STEPS = 200_000
 
 _SOLVERS = ("auto", "explicit", "implicit", "banded", "stabilised")
 _MOST_DENSE = 2000
+_SURELY_FITS = 2**27  # bytes of output, for which asking the system would take longer than the run
 _DENSE_ENTRIES = 2**21  # by default, dense output keeps steps of this many entries in all
 
 
@@ -111,10 +112,9 @@ def check_memory(system: System, ts: Float[Array, " time"], method: Method) -> N
     """Refuse outputs that this machine could not hold. A run has two copies of them."""
     states = len(ts) + 7 * method.max_steps * method.dense
     needed = 2 * states * ts.dtype.itemsize * sum(leaf.size for leaf in jax.tree.leaves(system.like))
-    known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
-    if known and needed > (memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+    if needed > _SURELY_FITS and needed > (memory := free_memory()):
         cure = "leave out dense=True, or lower max_steps" if method.dense else f"ask for fewer times than {len(ts)}"
-        raise ValueError(f"The outputs need {needed / 1e9:.3g} GB of memory, and there are {memory / 1e9:.3g}; {cure}.")
+        raise ValueError(f"The outputs need {needed / 1e9:.3g} GB of memory, and {memory / 1e9:.3g} are free; {cure}.")
 
 
 def _positive(given: Any, name: str) -> Float[Array, ""] | None:

@@ -15,13 +15,14 @@ from .._core.compiling import compiled
 from .._core.second_pass import in_two_passes
 from .._core.status import OK, Status, mask, report
 from .._core.text import number
-from .._core.tracing import as_floats, frozen, is_concrete
+from .._core.tracing import as_floats, frozen, is_concrete, is_staging
 from .._integrate.problem import Problem
 from .._integrate.solve import integrate, wants_next_solver
 from ..space import GridWarning
 from ._method import Method, check_memory, checked_method, checked_times, pose
 from ._model import Model, System
 from ._noise import checked_noise
+from ._progress import LARGE_STATE, open_bar, reporting
 from ._trajectory import Trajectory
 
 
@@ -42,6 +43,7 @@ def simulate(
     until: Callable[[Array, Any], ArrayLike] | None = None,
     dense: bool = False,
     densities: bool | None = None,
+    progress: bool = True,
     throw: bool = True,
 ) -> Trajectory:
     """Integrate a model, or iterate it in discrete time.
@@ -70,6 +72,7 @@ def simulate(
         until: A function of `(t, y)`. The run stops, with success, when it turns positive.
         dense: Whether to keep what `Trajectory.evaluate` needs. `max_steps` is then at most 16,384 by default.
         densities: Whether every entry is a density, or none. By default the equations show which are.
+        progress: Whether a plain call shows its progress on a grid, where the state has 2**19 entries or more.
         throw: Whether a failure outside `jit` and `vmap` raises. If not, the states are NaN.
 
     Returns:
@@ -100,8 +103,10 @@ def simulate(
         adjoint, diffrax.ImplicitAdjoint
     ):
         raise ValueError(f"adjoint must be a diffrax adjoint for trajectories, like ForwardMode(), not {adjoint!r}.")
-    run = functools.partial(_run, system, times, method, until, adjoint)
-    result = in_two_passes(lambda: run(True), lambda: run(False)[0])
+    large = sum(leaf.size for leaf in jax.tree.leaves(system.like)) >= LARGE_STATE
+    with open_bar(progress and large and not is_staging() and is_concrete((system, times, method))) as ticket:
+        run = functools.partial(_run, system, times, method, until, adjoint, ticket)
+        result = in_two_passes(lambda: run(True), lambda: run(False)[0])
     report(result.status, throw, f"At t = {number(result.reached)}" if is_concrete(result) else "")
     if is_concrete(result):
         for sentence in result.warnings:
@@ -111,14 +116,20 @@ def simulate(
 
 @compiled(lambda system, *_: system.tier)
 def _run(
-    system: System, ts: Float[Array, " time"], method: Method, until: Any, adjoint: Any, first_only: bool
+    system: System,
+    ts: Float[Array, " time"],
+    method: Method,
+    until: Any,
+    adjoint: Any,
+    ticket: Array | None,
+    first_only: bool,
 ) -> tuple[Trajectory, Bool[Array, ""]]:
     """The trajectory, and whether it needs the solver that `first_only` left out."""
     problem, solvers, grid, refusal = pose(system, ts, method, until)
     cut = first_only and len(solvers) > 1
     if isinstance(adjoint, diffrax.BacksolveAdjoint):
         adjoint = _backsolve(adjoint, problem, system.model)
-    path, outcome = integrate(problem, solvers[:1] if cut else solvers, adjoint=adjoint, give_up=cut)
+    path, outcome = integrate(reporting(problem, ticket), solvers[:1] if cut else solvers, adjoint=adjoint, give_up=cut)
     status = Status(jnp.where(refusal == OK, outcome.code, refusal))
 
     ys = path.ys if until is None else jnp.where((problem.ts > path.reached)[:, None] & status.ok, jnp.nan, path.ys)

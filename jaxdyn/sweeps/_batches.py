@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterable
 import numpy as np
 from jaxtyping import Int
 
-from ._memory import free_memory
+from .._core.memory import free_memory
 from ._runner import Runner
 
 Finished = tuple[Int[np.ndarray, " cell"], dict[str, np.ndarray]]

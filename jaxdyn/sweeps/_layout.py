@@ -15,13 +15,13 @@ import numpy as np
 from jaxtyping import Int
 
 from .._core.compiling.fingerprint import array_digest, plain_array
+from .._core.memory import free_memory
 from .._core.status import CODES, all_codes
 from .._core.text import suggest
 from .._version import __version__
 from ..dynamics._parameters import Parametrised
 from ._cells import Cells, Coordinate
 from ._kernel import Kernel
-from ._memory import free_memory
 from ._outputs import UNFINISHED, Output, as_names
 
 if TYPE_CHECKING:

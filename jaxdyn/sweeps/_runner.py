@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Int, PyTree, UInt32
 
 from .._core.devices import local_devices
+from .._core.memory import room_on
 from ..dynamics._parameters import Parametrised
 from ._cells import Cells
 from ._kernel import Kernel
-from ._memory import room_on
 
 
 class _Pass(NamedTuple):

@@ -10,8 +10,9 @@ import jaxdyn as jd
 from jaxdyn._batching import loops, selective
 from jaxdyn._batching.kernel import one_kernel
 from jaxdyn._core import devices
+from jaxdyn._core.memory import room_on
 from jaxdyn.lattice import _fixation
-from jaxdyn.sweeps import _kernel, _memory, _runner
+from jaxdyn.sweeps import _kernel, _runner
 from jaxdyn.sweeps._cells import cells_of
 from tests.helpers import run_as_on_gpu
 from tests.lattice.examples import WrightFisher
@@ -140,7 +141,7 @@ def test_the_room_on_devices():
         def __init__(self, used):
             self.memory_stats = lambda: {"bytes_limit": 1000, "bytes_in_use": used}
 
-    assert _memory.room_on([Card(100), Card(300)]) == 700 and _memory.room_on(jax.devices()) > 2**20
+    assert room_on([Card(100), Card(300)]) == 700 and room_on(jax.devices()) > 2**20
 
 
 def test_the_platform_follows_the_default_device_and_placed_arrays():

@@ -1,5 +1,7 @@
 """Runs on a plane, and the stabilised solver."""
 
+import re
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -50,6 +52,22 @@ def test_a_habitat_keeps_its_total_and_is_drawn(tmp_path):
         assert film.n_frames == 4
     with pytest.raises(ValueError, match="field_map"):
         jd.plot.profiles(run)
+
+
+@pytest.mark.slow
+def test_a_large_run_shows_its_progress_but_not_under_jit(monkeypatch, capsys):
+    monkeypatch.setattr("jaxdyn._core.progress._SECONDS_BETWEEN_LOG_LINES", 0.0)
+    grid = jd.Grid((0, 0), (1000, 500), (1024, 512))
+
+    def run(**options):
+        return jd.simulate(Fisher(grid), np.full(grid.shape, 0.5), [3, 4], rtol=1e-3, **options).final
+
+    np.testing.assert_allclose(run(), 1 / (1 + np.exp(-1)), rtol=1e-3)
+    shown = [int(percent) for percent in re.findall(r"Simulating, %: (\d+)/100", capsys.readouterr().err)]
+    assert len(shown) > 2 and shown[0] < 50 and shown[-1] == 100
+    assert "callback" not in jax.jit(run).lower().as_text()
+    run(progress=False)
+    assert not capsys.readouterr().err
 
 
 def test_outputs_too_large_for_memory_are_refused():
