@@ -1,4 +1,5 @@
 import re
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,7 +14,12 @@ def central_difference(f, x, h=1e-5):
 def run_as_on_gpu(f, *args):
     """`f(*args)` by the program that JAX lowers for CUDA, compiled for the CPU. It must call no CUDA library."""
     unchecked = [jax.export.DisabledSafetyCheck.platform()]
-    return jax.export.export(jax.jit(f), platforms=["cuda"], disabled_checks=unchecked)(*args).call(*args)
+
+    def cumsum(x, axis=0, dtype=None):  # the CPU's compiler aborts on CUDA's form of it, in JAX 0.12
+        return jax.lax.associative_scan(jax.numpy.add, x.astype(dtype or x.dtype), axis=axis)
+
+    with mock.patch("jax.numpy.cumsum", cumsum):
+        return jax.export.export(jax.jit(f), platforms=["cuda"], disabled_checks=unchecked)(*args).call(*args)
 
 
 def assert_ready_for_gpu(f, *args):

@@ -1,6 +1,7 @@
 """From a traced function to machine code, through the cache on disk."""
 
 import contextlib
+import copyreg
 import functools
 import gc
 import hashlib
@@ -19,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
+from jax.experimental.layout import Layout
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .. import cache
@@ -51,6 +53,9 @@ _TIERS: dict[Tier, dict[str, Any]] = {
 }
 _LIBRARIES = ("equinox", "diffrax", "optimistix", "lineax", "optax", "scipy", "pandas")
 _SECONDS_OF_SILENCE = 2.0
+
+# JAX 0.12 compares this object by identity, so with a copy of it the outputs of a loaded executable match no type.
+copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 def key_of(*parts: Any) -> str:
