@@ -317,7 +317,7 @@ def test_a_lone_capital_t_is_noticed(read):
 def test_a_time_column_for_each_species(read):
     data = read("day,prey,day,predator\n0,5,0,1\n2,6,3,2\n,,7,3\n")
     assert data.time.values.tolist() == [0, 2, 3, 7] and list(data.variables) == ["prey", "predator", "time"]
-    np.testing.assert_array_equal(data.to_array(), [[5, 6, np.nan, np.nan], [1, np.nan, 2, 3]])
+    np.testing.assert_array_equal(data.to_dataarray(), [[5, 6, np.nan, np.nan], [1, np.nan, 2, 3]])
 
 
 def test_a_label_that_may_be_mistyped_is_noticed(read):
@@ -389,7 +389,7 @@ def test_one_cell_in_the_middle_shows_the_decimal_mark(read):
 )
 def test_published_tables(name, options, layout, time):
     data, plain = jd.read_series(real_file(name), **options), pd.read_csv(real_file(name), **layout).set_index(time)
-    np.testing.assert_array_equal(data.to_array().T, plain)
+    np.testing.assert_array_equal(data.to_dataarray().T, plain)
     times = [*zip(data.date.dt.year.values, data.date.dt.month.values, strict=True)] if options else data.time.values
     assert list(data) == list(plain) and list(times) == list(plain.index)
 

@@ -42,10 +42,10 @@ def _rewritten(part: Any, change: Callable[[Any], Any]) -> Any:
         new = [_rewritten(one, change) for one in parts]
         return None if all(a is b for a, b in zip(new, parts, strict=True)) else new
 
-    if isinstance(part, ClosedJaxpr) and (new := each([part.jaxpr])):
+    if isinstance(part, Jaxpr):  # which in JAX 0.12 a closed one is too
+        part = part.replace(eqns=new) if (new := each(part.eqns)) else part
+    elif isinstance(part, ClosedJaxpr) and (new := each([part.jaxpr])):
         part = part.replace(jaxpr=new[0])
-    elif isinstance(part, Jaxpr) and (new := each(part.eqns)):
-        part = part.replace(eqns=new)
     elif isinstance(part, JaxprEqn) and (new := each(part.params.values())):
         part = part.replace(params=dict(zip(part.params, new, strict=True)))
     elif type(part) is tuple and (new := each(part)):
