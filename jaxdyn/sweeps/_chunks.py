@@ -66,8 +66,10 @@ class Files:
 
         self._path = path
         group: Any = zarr.open_group(path, mode=mode)
-        self.arrays = {
-            name: group[name].with_config({"write_empty_chunks": True}) for name in json.loads(group.attrs["outputs"])
+        config: Any = {"write_empty_chunks": True}  # `Array.with_config` would do, but only from Zarr 3.1.6
+        self.arrays: dict[str, Any] = {
+            name: zarr.Array(zarr.AsyncArray(group[name].metadata, group[name].store_path, config))
+            for name in json.loads(group.attrs["outputs"])
         }
         self.chunks = Chunks(self.arrays["status"].shape, self.arrays["status"].chunks)
 
