@@ -1,8 +1,6 @@
 """Cutting the cells into batches, and running them on this machine."""
 
 import concurrent.futures
-import os
-import sys
 import time
 from collections.abc import Callable, Generator, Iterable
 
@@ -10,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._core.memory import free_memory
-from ._runner import Runner
+from ._runner import CORES, Runner
 
 Finished = tuple[Int[np.ndarray, " cell"], dict[str, np.ndarray]]
 
@@ -57,8 +55,7 @@ def run_here(runner: Runner, batches: Batches) -> Generator[Finished]:
     """Yield batches as they finish. XLA runs a small program on one core, so each core gets a thread."""
     threads = 1
     if runner.devices[0].platform == "cpu":
-        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-        threads = max(1, min(cores, free_memory() // (4 * runner.nbytes)) // len(runner.devices))
+        threads = max(1, min(CORES, free_memory() // (4 * runner.nbytes)) // len(runner.devices))
     pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxdyn-sweep")
     running: dict[concurrent.futures.Future, np.ndarray] = {}
     try:

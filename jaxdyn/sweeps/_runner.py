@@ -1,5 +1,8 @@
 """Computing any cells of a sweep with its compiled kernel."""
 
+import contextlib
+import os
+import sys
 import threading
 from typing import Any, NamedTuple
 
@@ -13,6 +16,12 @@ from ..dynamics._parameters import Parametrised
 from ._cells import Cells
 from ._kernel import Kernel
 
+CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+# A batched LAPACK call blocks one of XLA's threads, of which there is one a core, until others have done its parts. So
+# as many such calls at once as there are cores would wait for ever.
+_LAPACK_TURNS = threading.Semaphore(max(1, CORES // 2))
+
 
 class _Pass(NamedTuple):
     """A compiled pass, whose call takes `rounds` groups of `width` cells and `nbytes` of each device's memory."""
@@ -22,6 +31,7 @@ class _Pass(NamedTuple):
     rounds: int
     width: int
     nbytes: int
+    turn: Any  # a context, to be held during a call
 
 
 class Runner:
@@ -37,7 +47,7 @@ class Runner:
         self._lanes, self._may_lower = lanes or kernel.lanes(cells.count, batch_size), lanes is None
         self._x64, self._device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
         self._lock, self._passes = threading.Lock(), {}
-        *_, self.width, self.nbytes = self._compiled(True)
+        *_, self.width, self.nbytes, _ = self._compiled(True)
 
     def __call__(self, batch: Int[np.ndarray, " cell"]) -> dict[str, np.ndarray]:
         # The settings may be local to the thread that started the sweep.
@@ -66,17 +76,18 @@ class Runner:
         call = self._kernel.on_all_devices(first_pass, self._cells.count, np.int32(0), inputs)
         executable = call.program.executable(call.xs)
         use = getattr(executable, "memory_analysis", lambda: None)()
-        return _Pass(
-            call, executable, rounds, width, 1 + (use.temp_size_in_bytes + use.output_size_in_bytes if use else 0)
-        )
+        nbytes = 1 + (use.temp_size_in_bytes + use.output_size_in_bytes if use else 0)
+        waits = self.devices[0].platform == "cpu" and call.program.calls_lapack(call.xs)
+        return _Pass(call, executable, rounds, width, nbytes, _LAPACK_TURNS if waits else contextlib.nullcontext())
 
     def _computed(self, first_pass: bool, batch: Int[np.ndarray, " cell"]) -> tuple[dict[str, np.ndarray], Any]:
-        call, executable, rounds, width, _ = self._compiled(first_pass)
+        call, executable, rounds, width, _, turn = self._compiled(first_pass)
         most, parts = rounds * width, []
         for start in range(0, len(batch), most):
             some = batch[start : start + most]
             varying = [np.int32(-(-len(some) // width)), *jax.tree.leaves(self._inputs(some, rounds, width))]
-            found = executable(*call.xs[: -len(varying)], *varying)
+            with turn:
+                found = jax.block_until_ready(executable(*call.xs[: -len(varying)], *varying))
             parts.append([np.asarray(array).reshape(most, *array.shape[2:])[: len(some)] for array in found])
         return call.result([np.concatenate(each) for each in zip(*parts, strict=True)], call.program.signature.extra)
 

@@ -123,6 +123,21 @@ def test_no_bit_depends_on_the_batch_size(reference, batch_size):
     xr.testing.assert_identical(jd.sweep(chaotic, Harvested(), AXES, 3, 7, batch_size=batch_size), reference)
 
 
+def test_batches_that_call_lapack_do_not_wait_for_each_other_for_ever():
+    run_python(
+        """
+        def norm(model):
+            def turn(_, a):
+                return a + 0 * jnp.linalg.svd(jnp.sin(a[..., None] + jnp.arange(64.0)).sum(-1), compute_uv=False)[0]
+
+            return jnp.linalg.svd(jax.lax.fori_loop(0, 4, turn, model.r * jnp.eye(24)), compute_uv=False)[0]
+
+        found = jd.sweep(norm, Harvested(), {"r": np.arange(1.0, 513)}, lanes=32)
+        np.testing.assert_allclose(found.value, found.r)
+        """
+    )
+
+
 def test_no_bit_depends_on_the_number_of_devices(reference, tmp_path):
     run_python(
         f"""

@@ -92,6 +92,14 @@ class Program:
             self._known[name] = (key := self._recall(name)) and load(key) or self._compile(xs, name)
         return self._known[name]
 
+    def calls_lapack(self, xs: Arrays) -> bool:
+        """Whether the compiled function does, for the devices that `xs` are on."""
+
+        def lapack(*_: Any) -> bool:
+            return "lapack_" in self._jitted.lower(*xs).as_text()
+
+        return self.fact(lapack)
+
     def derived(self, how: Any, function: Callable[..., Any], xs: Arrays, tier: Tier | None = None) -> "Program":
         """The program that `how` makes of this one."""
         if (name := (how, types_of(xs))) not in self._known:
