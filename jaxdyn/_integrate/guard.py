@@ -122,7 +122,10 @@ def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tup
         error = jnp.zeros_like(y1) if error is None else error
         if isinstance(solver, Rodas5P):
             error = jnp.where(_is_read_within(problem, t0, t1) & (jnp.abs(inner[1]) > jnp.abs(error)), inner[1], error)
-        return (y1, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)), (dense, inner)
+        error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+        if isinstance(solver, diffrax.AbstractImplicitSolver | diffrax.HalfSolver):
+            error = jnp.where(t1 > t0, error, 0.0)  # their root search may meet 0/0 in the first step, of length 0
+        return (y1, error), (dense, inner)
 
     if state.probe is None:
         ((y1, error), (dense, inner)), change = attempt(y0), None
