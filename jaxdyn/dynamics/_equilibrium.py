@@ -163,7 +163,7 @@ def equilibrium(model: Model, guess: Any, *, max_steps: int = 200, throw: bool =
 
 def _large_grids(system: System) -> list[Grid]:
     """The model's grids, if it is to be solved with no matrix."""
-    size = sum(leaf.size for leaf in jax.tree.leaves(system.like))
+    size = system.size
     grids = system.grids() if size > _MOST_ON_PLANE else grids_of(system.model, [])
     if not grids or habitat_of(grids) is not None:
         return grids
@@ -184,9 +184,8 @@ def autonomous_system(model: Model, state: Any, most_states: int) -> System:
     system = System.of(model, state)
     if model.period is not None or pulses_of(model):
         raise ValueError(f"{type(model).__name__} is forced, so it has cycles and no equilibria; use jd.cycle.")
-    size = sum(leaf.size for leaf in jax.tree.leaves(system.like))
-    if not 0 < size <= most_states:
-        raise ValueError(f"The state has {size} entries; this solver takes from 1 to {most_states}.")
+    if not 0 < system.size <= most_states:
+        raise ValueError(f"The state has {system.size} entries; this solver takes from 1 to {most_states}.")
     return system
 
 

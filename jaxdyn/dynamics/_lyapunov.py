@@ -105,7 +105,7 @@ def lyapunov(
         0.69
     """
     system, length = System.of(model, y0), as_floats(duration, "duration")
-    size = sum(leaf.size for leaf in jax.tree.leaves(system.like))
+    size = system.size
     if not 0 < size <= _MOST_STATES:
         raise ValueError(f"The state has {size} entries; jd.lyapunov takes from 1 to {_MOST_STATES}.")
     if length.ndim or (is_concrete(length) and not 0 < float(length) < np.inf):

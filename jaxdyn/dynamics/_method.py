@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -82,7 +81,7 @@ def checked_method(
     dense: bool = False,
 ) -> Method:
     """The options as a user gave them, with their defaults."""
-    model, size = system.model, sum(leaf.size for leaf in jax.tree.leaves(system.like))
+    model, size = system.model, system.size
     if size == 0:
         raise ValueError("The state is empty.")
     _positive(model.period, f"{type(model).__name__}.period")
@@ -111,7 +110,7 @@ def checked_method(
 def check_memory(system: System, ts: Float[Array, " time"], method: Method) -> None:
     """Refuse outputs that this machine could not hold. A run has two copies of them."""
     states = len(ts) + 7 * method.max_steps * method.dense
-    needed = 2 * states * ts.dtype.itemsize * sum(leaf.size for leaf in jax.tree.leaves(system.like))
+    needed = 2 * states * ts.dtype.itemsize * system.size
     if needed > _SURELY_FITS and needed > (memory := free_memory()):
         cure = "leave out dense=True, or lower max_steps" if method.dense else f"ask for fewer times than {len(ts)}"
         raise ValueError(f"The outputs need {needed / 1e9:.3g} GB of memory, and {memory / 1e9:.3g} are free; {cure}.")

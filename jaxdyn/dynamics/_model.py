@@ -113,9 +113,14 @@ class System(eqx.Module):
         return self.model._pack(self.like)
 
     @property
+    def size(self) -> int:
+        """How many entries the state has."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.like))
+
+    @property
     def tier(self) -> Tier:
         """How to compile an integration of this system."""
-        return "vectors" if sum(leaf.size for leaf in jax.tree.leaves(self.like)) >= _LONG_STATE else "scalars"
+        return "vectors" if self.size >= _LONG_STATE else "scalars"
 
     def state(self, y: Float[Array, " n"]) -> PyTree:
         """A flat vector in the user's layout."""

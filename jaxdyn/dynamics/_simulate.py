@@ -103,7 +103,7 @@ def simulate(
         adjoint, diffrax.ImplicitAdjoint
     ):
         raise ValueError(f"adjoint must be a diffrax adjoint for trajectories, like ForwardMode(), not {adjoint!r}.")
-    large = sum(leaf.size for leaf in jax.tree.leaves(system.like)) >= LARGE_STATE
+    large = system.size >= LARGE_STATE
     with open_bar(progress and large and not is_staging() and is_concrete((system, times, method))) as ticket:
         run = functools.partial(_run, system, times, method, until, adjoint, ticket)
         result = in_two_passes(lambda: run(True), lambda: run(False)[0])

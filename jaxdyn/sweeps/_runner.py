@@ -47,7 +47,8 @@ class Runner:
         self._lanes, self._may_lower = lanes or kernel.lanes(cells.count, batch_size), lanes is None
         self._x64, self._device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
         self._lock, self._passes = threading.Lock(), {}
-        *_, self.width, self.nbytes, _ = self._compiled(True)
+        first = self._compiled(True)
+        self.width, self.nbytes = first.width, first.nbytes
 
     def __call__(self, batch: Int[np.ndarray, " cell"]) -> dict[str, np.ndarray]:
         # The settings may be local to the thread that started the sweep.

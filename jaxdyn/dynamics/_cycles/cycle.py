@@ -121,7 +121,7 @@ def cycle(
     """
     system = System.of(model, y0)
     n = whole_number(n, "n", 2)
-    if not 0 < sum(leaf.size for leaf in jax.tree.leaves(system.like)) <= _MOST_STATES:
+    if not 0 < system.size <= _MOST_STATES:
         raise ValueError(f"jd.cycle takes a state of at least 1 and at most {_MOST_STATES} entries.")
     guess = None if period is None else as_floats(period, "period")
     if guess is not None and (guess.ndim or (is_concrete(guess) and not 0 < float(guess) < np.inf)):

@@ -84,7 +84,7 @@ def _kind_of(model: Model) -> type[FlowCycles | MapCycles]:
 
 def _checked(model: Model, like: Any) -> System:
     system = System.of(model, like)
-    if (size := sum(leaf.size for leaf in jax.tree.leaves(system.like))) > MOST_STATES:
+    if (size := system.size) > MOST_STATES:
         raise ValueError(f"The state has {size} entries; cycles of at most {MOST_STATES} can be continued.")
     return system
 
