@@ -14,8 +14,8 @@ from .._core.status import OK, Status, first_failure, mask, report
 from .._core.text import number
 from .._core.tracing import frozen, is_concrete
 from .._integrate.solve import integrate, wants_next_solver
-from ..dynamics._method import Method, checked_method, checked_times, pose
 from ..dynamics._model import Model, System
+from ..dynamics._simulation.method import Method, checked_method, checked_times, pose
 from ._binned import Binned, Layout
 from ._rates import events, fault, finite, rates_of, times
 from ._results import TraitDistribution

@@ -19,8 +19,8 @@ from .._core.text import number
 from .._core.tracing import is_concrete, is_staging, on_derivative, select
 from .._integrate.explicit import Scalar
 from .._integrate.problem import STEP_UNDERFLOW, shortest_step
-from ..dynamics._method import checked_times
 from ..dynamics._model import System
+from ..dynamics._simulation.method import checked_times
 from ..lattice._streams import streams
 from ._binned import Binned, Layout, checked_number
 from ._draws import Draw, drawing

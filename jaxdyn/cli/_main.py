@@ -20,7 +20,7 @@ _COMMANDS = ("models", "analyse", "evolve", "bifurcations", "simulate", "sweep",
 def main(args: Sequence[str] | None = None) -> None:
     """Run the command line, and exit. Set JAXDYN_TRACEBACK=1 to see where an error arose."""
     for command in _COMMANDS:
-        importlib.import_module(f"._{command}", __package__)
+        importlib.import_module(f"._commands.{command}", __package__)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)

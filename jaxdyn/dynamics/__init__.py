@@ -8,13 +8,13 @@ from ._bifurcation.cycles.continue_cycle import continue_cycle
 from ._bifurcation.cycles.result import CycleBifurcation, CycleBranch
 from ._bifurcation.diagram import BifurcationDiagram, bifurcations
 from ._cycles.cycle import Cycle, cycle
-from ._equilibria import Equilibria, equilibria
-from ._equilibrium import Equilibrium, equilibrium
+from ._equilibria.equilibria import Equilibria, equilibria
+from ._equilibria.equilibrium import Equilibrium, equilibrium
 from ._forcing import Forcing, pulse
 from ._lyapunov import Lyapunov, lyapunov
 from ._model import Model
 from ._parameters import parameter
-from ._simulate import Trajectory, simulate
+from ._simulation.simulate import Trajectory, simulate
 
 __all__ = [
     "Bifurcation",

@@ -15,7 +15,7 @@ from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define
 from .._core.text import number, table
 from .._core.tracing import as_floats, frozen, is_concrete, tolerance
 from .._integrate.flow import EIGHTH_ORDER, FlowController, flow
-from .._solve.curve_derivatives import tether
+from .._solve.curves.derivatives import tether
 from ._bifurcation.listing import with_derivatives_if
 from ._cycles.period_map import trace_amount
 from ._densities import find_densities

@@ -1,19 +1,19 @@
 """Figures. Each function takes `ax=None` and returns the axes."""
 
-from ._bifurcation import bifurcation_diagram
-from ._bifurcation_curves import bifurcation_curves
-from ._branching import mutual_invasibility, trait_evolution, trait_portrait
 from ._chance import lattice_derivative, replicates, trait_distribution
+from ._dynamics.bifurcation import bifurcation_diagram
+from ._dynamics.bifurcation_curves import bifurcation_curves
+from ._dynamics.lyapunov import lyapunov
+from ._dynamics.orbits import orbit_diagram, phase_plane
+from ._dynamics.trajectory import trajectory
+from ._evolution.branching import mutual_invasibility, trait_evolution, trait_portrait
+from ._evolution.invasion import fitness_landscape, pip, selection_gradient
+from ._evolution.tree import evolutionary_tree
 from ._fit import fit, profile_likelihood, residuals
-from ._invasion import fitness_landscape, pip, selection_gradient
-from ._lattice import abundance, lattice_animation, snapshots
-from ._lyapunov import lyapunov
 from ._maps import outcome_map, value_map
-from ._orbits import orbit_diagram, phase_plane
-from ._plane import field_animation, field_map
-from ._space import profiles, space_time
-from ._trajectory import trajectory
-from ._tree import evolutionary_tree
+from ._space.lattice import abundance, lattice_animation, snapshots
+from ._space.line import profiles, space_time
+from ._space.plane import field_animation, field_map
 
 __all__ = [
     "abundance",

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxdyn as jd
 from jaxdyn.evolution._resident.attractor import cold_seed
 from jaxdyn.evolution._scale import Box
-from jaxdyn.evolution._singular.certificate import certify
+from jaxdyn.evolution._singular.judging.certificate import certify
 from jaxdyn.evolution._singular.selection import Place, evidence
 from tests.evolution.examples import Competition, Predator, Seasonal
 from tests.helpers import assert_ready_for_gpu, central_difference

@@ -186,7 +186,7 @@ def test_lynx_and_hare_from_starts_three_times_off():
 
 
 def test_the_command(command, tmp_path, shared, monkeypatch):
-    from jaxdyn.cli import _fit
+    from jaxdyn.cli._commands import fit as _fit
 
     monkeypatch.setattr(_fit, "load_model", lambda *_: LotkaVolterra())  # the same class, so nothing compiles again
     frame(VALUES).rename(columns={"Hare": "prey"}).to_csv(tmp_path / "data.csv", sep=";", decimal=",", index=False)

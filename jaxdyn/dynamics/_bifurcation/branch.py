@@ -14,9 +14,9 @@ from ..._core.padding import Packed, is_countable, length_of, row_of, trimmed
 from ..._core.status import CODES, OK, Status
 from ..._core.text import number, table
 from ..._core.tracing import is_concrete
-from ..._solve.arclength import BOUNDARY, CLOSED
-from ..._solve.crossings import Event
-from ..._solve.curve_derivatives import undefined_unless
+from ..._solve.curves.arclength import BOUNDARY, CLOSED
+from ..._solve.curves.crossings import Event
+from ..._solve.curves.derivatives import undefined_unless
 from .normal_form import CRITICALITIES, hopf_coefficient
 
 _MOST_COLUMNS = 8

@@ -16,14 +16,14 @@ from ..._core.padding import Packed, is_countable
 from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, NOT_CONVERGED, OK, Status, define, first_failure, report
 from ..._core.text import number
 from ..._core.tracing import as_floats, frozen, is_concrete
-from ..._solve.arclength import BOUNDARY, NOT_ISOLATED, Path, trace, typical_sizes
-from ..._solve.crossings import Event, find_events, step_off
-from ..._solve.curve import COMMON_TESTS, Curve, Scalar
-from ..._solve.curve_derivatives import moving_events, moving_points, tether, undefined_unless
-from ..._solve.curve_ends import nearest_point
+from ..._solve.curves.arclength import BOUNDARY, NOT_ISOLATED, Path, trace, typical_sizes
+from ..._solve.curves.crossings import Event, find_events, step_off
+from ..._solve.curves.curve import COMMON_TESTS, Curve, Scalar
+from ..._solve.curves.derivatives import moving_events, moving_points, tether, undefined_unless
+from ..._solve.curves.ends import nearest_point
 from ..._solve.newton import patient_newton
 from .._cycles.cycle import Cycle
-from .._equilibrium import Equilibrium, autonomous_system
+from .._equilibria.equilibrium import Equilibrium, autonomous_system
 from .._parameters import Parametrised, admissible
 from .branch import Bifurcation, Bifurcations, Branch
 from .cycles.result import CycleBifurcation

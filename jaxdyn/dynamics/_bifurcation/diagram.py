@@ -17,7 +17,7 @@ from ..._core.status import OK, Status, define
 from ..._core.text import number, table
 from ..._core.tracing import as_floats, is_concrete, is_untransformed
 from .._cycles.cycle import cycle
-from .._equilibria import equilibria
+from .._equilibria.equilibria import equilibria
 from .._model import Model, System
 from .._parameters import parameter_values
 from .branch import Branch

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 
 from ..._core.compiling import compiled
 from ..._core.tracing import frozen, tolerance
-from ..._solve.curve import COMMON_KINDS, FOLD, Curve, Scalar
+from ..._solve.curves.curve import COMMON_KINDS, FOLD, Curve, Scalar
 from ..._solve.implicit import implicit_root
 from .._model import System
 from .._parameters import Parametrised, check_names, parameter_values

@@ -14,8 +14,8 @@ from ..._core.labels import label
 from ..._core.padding import is_countable, length_of, row_of, trimmed
 from ..._core.status import OK, Status, report
 from ..._core.tracing import is_concrete
-from ..._solve.arclength import BOUNDARY, CLOSED, NOT_ISOLATED, STALLED, TOO_LONG, UNBOUNDED, UNDEFINED
-from ..._solve.curve_derivatives import undefined_unless
+from ..._solve.curves.arclength import BOUNDARY, CLOSED, NOT_ISOLATED, STALLED, TOO_LONG, UNBOUNDED, UNDEFINED
+from ..._solve.curves.derivatives import undefined_unless
 
 _ENDS_OF_A_PATH = {
     OK: "span",

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..._core.compiling import compiled
 from ..._core.status import mask
 from ..._core.tracing import frozen, tolerance
-from ..._solve.crossings import Event
-from ..._solve.curve import Scalar
+from ..._solve.curves.crossings import Event
+from ..._solve.curves.curve import Scalar
 from .equilibrium_curve import EquilibriumCurve, eigenpair
 
 CRITICALITIES = ("none", "supercritical", "subcritical", "degenerate")

@@ -24,11 +24,11 @@ from .._guild import trait_range
 from .._model import Evolving, FitnessModel
 from .._resident.attractor import Attractor, cold_seed, system_of
 from .._scale import Box
-from .._singular.errors import SIGNIFICANT, errors_of
-from .._singular.invader import best_invaders
+from .._singular.judging.errors import SIGNIFICANT, errors_of
+from .._singular.judging.invader import best_invaders
+from .._singular.judging.verdict import judge
 from .._singular.morphs import MOST_TRAITS, as_traits, first_seed
 from .._singular.selection import Place, evidence
-from .._singular.verdict import judge
 from .._view import changed, layout_of, thinned
 from .canonical import Start
 from .history import EVENTS, Evolution, Log

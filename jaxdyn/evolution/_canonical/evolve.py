@@ -12,7 +12,7 @@ from ..._core.compiling import compiled
 from ..._core.options import whole_number
 from ..._core.status import report
 from ..._core.tracing import as_floats, tolerance
-from ...dynamics._method import checked_times
+from ...dynamics._simulation.method import checked_times
 from .._calling import laid_out, naming, over_a_run, with_cycles_if_needed
 from .._model import CoevolutionModel, Evolving
 from .._singular.morphs import as_covariance, as_traits, starting_morphs

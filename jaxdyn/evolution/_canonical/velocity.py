@@ -12,9 +12,9 @@ from .._fitness.growth_rate import abundance
 from .._model import Evolving
 from .._resident.attractor import Attractor, differentiable, with_mean_state
 from .._scale import Box
+from .._singular.judging.verdict import restricted
 from .._singular.morphs import as_traits, by_morph, is_uncorrelated, variances_of
 from .._singular.selection import selection
-from .._singular.verdict import restricted
 
 
 class Equation(NamedTuple):

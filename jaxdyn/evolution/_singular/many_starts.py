@@ -20,11 +20,11 @@ from .._resident.attractor import living_failure
 from .._resident.resident import traits_of
 from .._scale import Box
 from .._view import layout_of
-from .invader import spread_points
+from .judging.invader import spread_points
+from .judging.verdict import NONE
 from .morphs import as_covariance, as_traits
 from .points import TOO_MANY_POINTS, SingularPoints, Thoroughness
 from .singular_point import certified_search, describe
-from .verdict import NONE
 
 
 def from_many_starts(

@@ -16,9 +16,9 @@ from .._community import Community, described
 from .._layout import Layout
 from .._model import Evolving
 from .._resident.attractor import Attractor
-from .cycling_curve import cycling_curve
-from .point_curve import point_curve
-from .verdict import BOUNDARY, BRANCHING, CSS, GARDEN_OF_EDEN, KINDS, REPELLER, Stability
+from .curves.cycling_curve import cycling_curve
+from .curves.point_curve import point_curve
+from .judging.verdict import BOUNDARY, BRANCHING, CSS, GARDEN_OF_EDEN, KINDS, REPELLER, Stability
 
 COLUMNS = ("trait", "kind", "curvature", "slope", "invadable")
 ERRORS = ("stderr", "curvature_stderr", "slope_stderr")

@@ -18,10 +18,10 @@ from ..._solve.linear import solve
 from .._model import Evolving
 from .._resident.attractor import Attractor, find
 from .._scale import Box
-from .certificate import defect
+from .judging.certificate import defect
+from .judging.verdict import top_eigenvalue
 from .morphs import IDENTICAL_MORPHS, as_traits
 from .selection import Evidence, Place, evidence, may_have_kinks
-from .verdict import top_eigenvalue
 
 NO_SINGULAR_POINT = define(
     42, "no_singular_point", "No singular point was found from this guess; see where selection leads with jd.evolve."

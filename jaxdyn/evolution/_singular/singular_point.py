@@ -18,14 +18,14 @@ from .._model import CoevolutionModel, Evolving
 from .._resident.attractor import Attractor, differentiable, with_mean_state
 from .._scale import Box
 from .._view import as_shown, layout_of
-from .certificate import certify
-from .errors import SIGNIFICANT, errors_of
-from .invader import best_invaders, invader_fitness
+from .judging.certificate import certify
+from .judging.errors import SIGNIFICANT, errors_of
+from .judging.invader import best_invaders, invader_fitness
+from .judging.verdict import DEGENERATE, NONE, canonical_jacobian, judge
 from .morphs import as_covariance, as_traits, community_on, first_seed, refusal, shown, shown_slope, starting_morphs
 from .point import SingularPoint
 from .point_search import search, thinnest_layer
 from .selection import Evidence, Place, evidence
-from .verdict import DEGENERATE, NONE, canonical_jacobian, judge
 
 
 def singular_point(

@@ -24,14 +24,14 @@ from .._resident.attractor import Attractor, differentiable
 from .._scale import Box, fineness
 from .._view import run_of
 from . import scan as _scan
-from .certificate import certify, vanishes
-from .errors import SIGNIFICANT, errors_of
-from .invader import best_invaders
+from .judging.certificate import certify, vanishes
+from .judging.errors import SIGNIFICANT, errors_of
+from .judging.invader import best_invaders
+from .judging.verdict import DEGENERATE, NONE, classify
 from .many_starts import from_many_starts
 from .point import ERRORS, SingularPoint
 from .points import TOO_MANY_POINTS, SingularPoints
 from .selection import Evidence, Place
-from .verdict import DEGENERATE, NONE, classify
 
 _SMOOTH = ("trait", "gradient", "curvature", "slope")
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.compiling import compiled
 from ..._core.status import Status, report
-from ...dynamics._method import MAX_STEPS, Method, checked_times
 from ...dynamics._model import System
+from ...dynamics._simulation.method import MAX_STEPS, Method, checked_times
 from .._likelihood.filter import Belief, filtered, progress_of, shifted, smoothed
 from .._likelihood.solutions import expectations, solution
 from .problem import Point, Problem, by_slot

@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._core.compiling import compiled
 from ..._core.status import OK, first_failure
 from ..._core.tracing import as_floats, frozen, select
-from ...dynamics._method import Method
 from ...dynamics._nested import parts
+from ...dynamics._simulation.method import Method
 from .._likelihood.cases import Cases
 from .._likelihood.filter import filtered, progress_of
 from .._likelihood.likelihood import IMPOSSIBLE_DATA, evaluate

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.status import OK
 from ..._core.tracing import tolerance
-from ...dynamics._method import Method
 from ...dynamics._model import System
+from ...dynamics._simulation.method import Method
 from .cases import Cases
 from .noise import Misfit, Spread, log_probability, overdispersion
 from .observations import Observations

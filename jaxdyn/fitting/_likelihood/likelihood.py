@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 from ..._core.compiling import compiled
 from ..._core.status import OK, Status, define, first_failure, mask, report
 from ..._core.tracing import is_concrete
-from ...dynamics._method import Method
 from ...dynamics._model import Model, System
+from ...dynamics._simulation.method import Method
 from .cases import Cases, Known, known_values, stacked
 from .datasets import as_datasets
 from .filter import filtered, progress_of

@@ -14,8 +14,8 @@ from ..._core.status import OK, mask
 from ..._core.tracing import as_floats, frozen, is_concrete
 from ..._integrate.driver import FORWARD
 from ..._integrate.solve import integrate
-from ...dynamics._method import Method, pose
 from ...dynamics._model import Model, System
+from ...dynamics._simulation.method import Method, pose
 from .._optimise.coordinates import split_names
 from .initial import state_named
 from .observations import Names, Observations

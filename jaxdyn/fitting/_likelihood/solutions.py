@@ -12,8 +12,8 @@ from ..._core.status import OK, mask
 from ..._core.tracing import frozen, tolerance
 from ..._integrate.driver import FORWARD
 from ..._integrate.solve import integrate
-from ...dynamics._method import Method, checked_method, pose
 from ...dynamics._model import System
+from ...dynamics._simulation.method import Method, checked_method, pose
 from .cases import Cases
 from .noise import Table
 from .observations import Observations

@@ -13,11 +13,11 @@ from ...._core.compiling import compiled
 from ...._core.options import whole_number
 from ...._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define, first_failure
 from ...._core.tracing import as_floats, frozen, is_concrete, tolerance
-from ...._solve.arclength import BOUNDARY, NOT_ISOLATED, Path, parameter_scale, trace
-from ...._solve.crossings import TOO_MANY_BIFURCATIONS, Event, find_events
-from ...._solve.curve import COMMON_TESTS, Scalar, Scale
-from ...._solve.curve_derivatives import tether
-from ...._solve.curve_ends import gathered, in_order, nearest_point, to_front
+from ...._solve.curves.arclength import BOUNDARY, NOT_ISOLATED, Path, parameter_scale, trace
+from ...._solve.curves.crossings import TOO_MANY_BIFURCATIONS, Event, find_events
+from ...._solve.curves.curve import COMMON_TESTS, Scalar, Scale
+from ...._solve.curves.derivatives import tether
+from ...._solve.curves.ends import gathered, in_order, nearest_point, to_front
 from ...._solve.implicit import implicit_root, with_jacobian_of
 from ..._parameters import Parametrised, admissible
 from ..branch import Bifurcation

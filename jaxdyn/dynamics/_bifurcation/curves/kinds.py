@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...._core.tracing import frozen, tolerance
-from ...._solve.bordering import Singularity, singularity
-from ...._solve.curve import Scalar
+from ...._solve.curves.bordering import Singularity, singularity
+from ...._solve.curves.curve import Scalar
 from ..cycles.curve import CycleCurve
 from ..equilibrium_curve import EquilibriumCurve
 from ..listing import ENDS, end_named

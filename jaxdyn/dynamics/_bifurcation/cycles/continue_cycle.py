@@ -12,12 +12,12 @@ from ...._core.compiling import compiled
 from ...._core.options import whole_number
 from ...._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define, first_failure
 from ...._core.tracing import as_floats, frozen, is_concrete, tolerance
-from ...._solve.arclength import NOT_ISOLATED, UNDEFINED, Path, trace
-from ...._solve.bordering import singularity
-from ...._solve.crossings import Event, find_events
-from ...._solve.curve import BRANCH, Scalar, unit
-from ...._solve.curve_derivatives import tether
-from ...._solve.curve_ends import gathered, in_order, nearest_point, to_front
+from ...._solve.curves.arclength import NOT_ISOLATED, UNDEFINED, Path, trace
+from ...._solve.curves.bordering import singularity
+from ...._solve.curves.crossings import Event, find_events
+from ...._solve.curves.curve import BRANCH, Scalar, unit
+from ...._solve.curves.derivatives import tether
+from ...._solve.curves.ends import gathered, in_order, nearest_point, to_front
 from ...._solve.implicit import implicit_root, with_jacobian_of
 from ..._model import Model
 from ..._parameters import admissible

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, PyTree
 
 from ...._core.compiling import compiled
 from ...._core.tracing import frozen, tolerance
-from ...._solve.curve import COMMON_KINDS, FOLD, Curve, Scalar
+from ...._solve.curves.curve import COMMON_KINDS, FOLD, Curve, Scalar
 from ..._model import Model, System
 from ..._totals import Totals
 from ..equilibrium_curve import Dial

@@ -15,7 +15,7 @@ from ...._batching.kernel import stored
 from ...._core.tracing import largest, tolerance
 from ...._integrate.explicit import Field
 from ...._integrate.flow import EIGHTH_ORDER, FlowController, flow
-from ...._solve.curve import Scalar
+from ...._solve.curves.curve import Scalar
 from ..._cycles.period_map import _per_capita, precision
 from ..listing import end_named
 from .curve import CycleCurve, Nodes, Outline, node_count, smallest_amplitude

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...._core.compiling import compiled
 from ...._core.tracing import frozen, is_concrete, tolerance
-from ...._solve.curve import BRANCH, Scalar
+from ...._solve.curves.curve import BRANCH, Scalar
 from ..._cycles.cycle import Cycle
 from ..._cycles.period_map import base_period, is_autonomous_flow
 from ..._model import Model, System

@@ -1,0 +1,1 @@
+"""Curves of solutions in one parameter: following them, and finding their events."""

@@ -1,0 +1,1 @@
+"""Equilibria: one from a guess, on a large grid too, and all those in a box."""

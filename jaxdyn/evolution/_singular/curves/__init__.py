@@ -1,0 +1,1 @@
+"""A singular point as a curve in one parameter, for `jd.continuation`."""

@@ -1,0 +1,69 @@
+"""What the noise of a long run leaves uncertain about a singular point."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...._core.tracing import frozen
+from ...._solve.linear import solve
+from ..._fitness.growth_rate import abundance, gradient
+from ..._resident.estimates import jackknife, leaving_out
+from ..._resident.long_run import Pace
+from ..._scale import Box
+from ..morphs import as_traits
+from ..selection import Place, evidence
+from .invader import invader_fitness
+from .verdict import judge, restricted
+
+SIGNIFICANT = 3.0  # standard errors, by which a test must differ from 0 to be decided
+_AMPLE = 5.0  # by which it is to differ after the duration that is advised
+
+
+class Errors(NamedTuple):
+    """Standard errors. `shift` corrects the trait by a run at the point itself, where the search interpolated."""
+
+    shift: Float[Array, "morph axis"]
+    trait: Float[Array, "morph axis"]
+    curvature: Float[Array, "morph axis axis"]
+    slope: Float[Array, "morph axis morph axis"]
+    invader_fitness: Float[Array, " guild"]
+    decided: Bool[Array, "3"]  # evolutionary stability, convergence stability, and that the bounds hold what they do
+    duration: Float[Array, ""]  # that would decide all three
+
+
+def errors_of(model: Any, place: Place, box: Box, held: Array, covariance: Array, invaders: Array) -> Errors:
+    """By the jackknife over the blocks of the run. Not differentiable."""
+    model, (x, found, seen), box, covariance = frozen((model, place, box, covariance))
+    traits, free = as_traits(model, x), ~held.ravel()
+    slope = restricted(seen.slope.reshape(x.size, -1), free, jnp.ones(()))
+
+    def statistics(model: Any) -> tuple[Array, ...]:
+        now = evidence(model, x, found, box)
+        direct = now.gradient
+        if found.may_cycle:
+            direct = gradient(model, traits, traits, dataclasses.replace(found, may_cycle=False)).reshape(x.shape)
+        shift = -solve(slope, jnp.where(free, direct.ravel(), 0.0)).reshape(x.shape)
+        margins = judge(Place(x, found, now), box, held, abundance(model, traits, found), covariance)[1].margins
+        return shift, now.curvature, now.slope, invader_fitness(model, x, found, box, invaders), margins, direct
+
+    shifts, *_, margins, gradients = values = leaving_out(statistics, model)
+    trait, curvature, slopes, heights, *tests = jackknife(values)
+    shift = jnp.mean(shifts, axis=0)
+    noise, pressure = (
+        jnp.where(error == 0, 0.0, error / jnp.abs(jnp.mean(each, axis=0)))
+        for error, each in zip(tests, (margins, gradients), strict=True)
+    )
+    noise = jnp.append(noise * jnp.any(free), jnp.max(jnp.where(held & ~box.fixed, pressure, 0.0)))
+    duration = Pace.of(model).length * model.run.blocks * (_AMPLE * jnp.max(noise)) ** 2
+    # The correction rests on an interpolated slope, so some of it may be wrong.
+    return Errors(
+        box.inside(x + shift) - x,
+        jnp.hypot(trait, shift / 4),
+        curvature,
+        slopes,
+        heights,
+        SIGNIFICANT * noise < 1,
+        duration,
+    )

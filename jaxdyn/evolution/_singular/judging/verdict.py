@@ -1,0 +1,117 @@
+"""The kind of a singular point with any number of morphs and axes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ...._core.tracing import frozen, largest, tolerance
+from ...._solve.stability import instability
+from ..._scale import Box
+from ..morphs import as_matrix, by_morph, is_uncorrelated, variances_of
+from ..selection import Place
+
+KINDS = ("css", "branching", "repeller", "garden_of_eden", "boundary", "degenerate", "none")
+CSS, BRANCHING, REPELLER, GARDEN_OF_EDEN, BOUNDARY, DEGENERATE, NONE = range(len(KINDS))
+
+
+class Stability(NamedTuple):
+    """The tests behind a point's kind. See the properties of `SingularPoint`."""
+
+    held: Bool[Array, "..."]
+    evolutionary: Bool[Array, ""]
+    convergence: Bool[Array, ""]
+    strong: Bool[Array, ""]
+    direction: Float[Array, "..."]
+    jacobian: Float[Array, "n n"]
+    covariance: Float[Array, "..."]
+    margins: Float[Array, "2"]  # whose signs decide evolutionary and convergence stability
+
+
+def classify(attracts: Array, uninvadable: Array, *, degenerate: Array, held: Array) -> Int[Array, ""]:
+    """An index into `KINDS`."""
+    kind = jnp.where(attracts, jnp.where(uninvadable, CSS, BRANCHING), jnp.where(uninvadable, GARDEN_OF_EDEN, REPELLER))
+    return jnp.where(held, BOUNDARY, jnp.where(degenerate, DEGENERATE, kind)).astype(jnp.int32)
+
+
+def top_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The greatest eigenvalue of the symmetric part."""
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix
+        return (a + d + jnp.hypot(a - d, b + c)) / 2
+    return matrix[0, 0] if len(matrix) == 1 else jnp.linalg.eigvalsh(matrix + matrix.T)[-1] / 2
+
+
+def restricted(matrix: Float[Array, "n n"], free: Bool[Array, " n"], size: Array) -> Float[Array, "n n"]:
+    """`matrix` on the free axes. The others are uncoupled, and decay at the rate `size`."""
+    return jnp.where(free[:, None] & free, matrix, -size * jnp.diag(1.0 * ~free))
+
+
+def canonical_jacobian(slope: Array, abundance: Array, covariance: Array, held: Array) -> Float[Array, "n n"]:
+    """The Jacobian of ½ n C ∇s, flattened. Its rows and columns are 0 for traits that are held at a bound."""
+
+    def conditional(free: Array, covariance: Array) -> Array:  # of mutations that leave the held traits as they are
+        matrix = as_matrix(covariance)
+        if not is_uncorrelated(covariance):
+            among_held = restricted(matrix, ~free & (jnp.diagonal(matrix) > 0), -jnp.ones(()))
+            matrix = matrix - (matrix * ~free) @ jnp.linalg.solve(among_held, matrix * ~free[:, None])
+        return matrix * free * free[:, None]
+
+    slope = jnp.where(held | held[:, :, None, None], 0.0, slope)
+    matrices = jax.vmap(conditional, (0, by_morph(covariance)))(~held, covariance)
+    return jnp.einsum("m,mab,mbnc->manc", abundance / 2, matrices, slope).reshape(held.size, -1)
+
+
+def judge(
+    place: Place, box: Box, held: Bool[Array, "morph axis"], abundance: Array, covariance: Array
+) -> tuple[Int[Array, ""], Stability, Bool[Array, ""]]:
+    """The kind, the tests behind it, and whether the point is isolated. Held traits take no part in the tests."""
+    (x, found, seen), box, abundance, covariance = frozen((place, box, abundance, covariance))
+    (morphs, axes), free, width = held.shape, ~held, box.width(x)
+    curvature = jnp.where(free[:, :, None] & free[:, None], seen.curvature * width[:, None] * width[:, :, None], 0.0)
+    slope = seen.slope.reshape(held.size, -1) * width.ravel() * width.reshape(-1, 1)
+    slope = restricted(slope, free.ravel(), jnp.zeros(()))
+    size = jnp.maximum(largest(jnp.abs(curvature)), largest(jnp.abs(slope))) + tolerance(1e-13) * seen.unit
+    share = jnp.where(found.cycling, tolerance(1e-7), tolerance(1e-9))
+    noise = jnp.where(jnp.any(seen.jump > 0), tolerance(1e-13), share) * size + tolerance(1e-11) * seen.unit
+    size = size + 2 * noise
+    slope = restricted(slope, free.ravel(), size)
+    tops = jax.vmap(lambda each, its: top_eigenvalue(restricted(each, its, size)))(curvature, free)
+    least = jnp.abs(slope[0, 0]) if held.size == 1 else jnp.linalg.svd(slope, compute_uv=False)[-1]
+    isolated = least > noise
+
+    jacobian = canonical_jacobian(seen.slope, abundance, covariance, held)
+    mutable = (free & (variances_of(covariance) > 0)).ravel()
+    moving = restricted(jacobian, mutable, largest(jnp.abs(jacobian)) + 1.0 * ~jnp.any(mutable))
+    growth = jnp.sign(moving[0, 0]) if held.size == 1 else instability(moving, False)
+
+    # A morph's fitness may be scaled by any positive number. The second scaling is the best for two scalar morphs.
+    blocks = largest(jnp.abs(slope.reshape(morphs, axes, morphs, axes)), axis=(1, 3)) + noise
+    scalings = jnp.stack([abundance, blocks[0] / blocks[:, 0]])[: min(morphs, 2)]
+    scalings = jnp.repeat(scalings / jnp.min(scalings, axis=1, keepdims=True), axes, axis=1)
+    strongly = jnp.any(jax.vmap(top_eigenvalue)(scalings[:, :, None] * slope) < -noise)
+
+    # That test also holds where some traits evolve so much faster than others that the eigenvalues are lost.
+    surely, top = strongly & is_uncorrelated(covariance), largest(tops)
+    attracts = isolated & (surely | (growth < -tolerance(1e-13)))
+    degenerate = ~isolated | (jnp.abs(top) <= noise) | (~surely & (jnp.abs(growth) <= tolerance(1e-13)))
+    kind = classify(attracts, top < 0, degenerate=degenerate, held=jnp.array(False))
+    kind = classify(attracts, top < 0, degenerate=degenerate, held=jnp.any(held & ~box.fixed) & (kind == CSS))
+    direction = (
+        jax.vmap(_steepest, (0, 0, by_morph(covariance)))(seen.curvature, free, covariance) * (tops > noise)[:, None]
+    )
+    margins = jnp.stack([top, slope[0, 0] if held.size == 1 else growth])
+    return kind, Stability(held, top < -noise, attracts, strongly, direction, jacobian, covariance, margins), isolated
+
+
+def _steepest(curvature: Array, free: Array, covariance: Array) -> Float[Array, " axis"]:
+    """The unit vector along which a split grows fastest: the leading eigenvector of covariance times curvature."""
+    if len(free) == 1:
+        return jnp.ones(1)
+    variances, basis = jnp.linalg.eigh(as_matrix(covariance) * free * free[:, None])
+    root = basis * jnp.sqrt(jnp.maximum(variances, 0.0))
+    values, vectors = jnp.linalg.eigh(root.T @ jnp.where(free[:, None] & free, curvature, 0.0) @ root)
+    vector = root @ vectors[:, -1] * free
+    vector = vector * jnp.sign(vector[jnp.argmax(jnp.abs(vector))]) / jnp.linalg.norm(vector)
+    return jnp.where(values[-1] > tolerance(1e-12) * largest(jnp.abs(values)), vector, 0.0)

@@ -1,0 +1,1 @@
+"""Figures of trajectories, their attractors and their bifurcations."""

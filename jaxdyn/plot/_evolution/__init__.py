@@ -1,0 +1,1 @@
+"""Figures of invasion fitness, branching and evolutionary trees."""

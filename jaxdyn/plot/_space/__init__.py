@@ -1,0 +1,1 @@
+"""Figures of runs on a line, a plane and a lattice."""
