@@ -18,6 +18,11 @@ def log_spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     matrix = jax.lax.stop_gradient(matrix)
     if len(matrix) > _LARGEST_SQUARED:
         return jnp.log(jnp.max(jnp.abs(jnp.linalg.eigvals(matrix))))
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix / (size := norm(matrix))
+        square_of_gap = ((a - d) / 2) ** 2 + b * c
+        radius = jnp.where(square_of_gap < 0, jnp.sqrt(a * d - b * c), jnp.abs(a + d) / 2 + jnp.sqrt(square_of_gap))
+        return jnp.log(size * radius + jnp.finfo(matrix.dtype).tiny)
 
     def square(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, total = carry

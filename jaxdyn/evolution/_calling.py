@@ -188,18 +188,22 @@ def with_cycles_if_needed(
 
 def _refuse_negative_flows(model: EvolutionaryModel) -> None:
     """A sign error in `growth` is worth finding before the slow search for cycles, which it would only defeat."""
-    model = frozen(model)
-    lower, upper = trait_range(model)
-    traits = jnp.where(jnp.isfinite(upper - lower), (lower + upper) / 2, jnp.clip(0.0, lower, upper))[None]
-    crowded = initial_community(model, traits)
-    sparse = Community(traits, 1e-6 * crowded.densities, crowded.others)
-    matrices = [matrices_among(model, traits, 0.0, c)[0] for c in (crowded, sparse)]
-    negative = np.argwhere(np.all(np.array(matrices) < 0, axis=0) & ~np.eye(len(matrices[0]), dtype=bool))
-    if len(negative):
+    if _states(model) != 1 and len(negative := np.argwhere(np.asarray(_negative_flows(frozen(model))))):
         raise ValueError(
             f"{type(model).__name__}.growth has a negative entry at {negative[0].tolist()}, but one class can only "
             "add to another: losses belong on the diagonal."
         )
+
+
+@compiled("none")
+def _negative_flows(model: EvolutionaryModel) -> Bool[Array, "k k"]:
+    """The entries off the diagonal of `growth` that are negative among both many and few residents."""
+    lower, upper = trait_range(model)
+    traits = jnp.where(jnp.isfinite(upper - lower), (lower + upper) / 2, jnp.clip(0.0, lower, upper))[None]
+    crowded = initial_community(model, traits)
+    sparse = Community(traits, 1e-6 * crowded.densities, crowded.others)
+    among_many, among_few = (matrices_among(model, traits, 0.0, each)[0] for each in (crowded, sparse))
+    return (among_many < 0) & (among_few < 0) & ~jnp.eye(len(among_many), dtype=bool)
 
 
 def is_single(model: Any, traits: Any) -> bool:

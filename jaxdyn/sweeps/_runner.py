@@ -75,9 +75,7 @@ class Runner:
         rounds, width = self._kernel.rounds(self._lanes), self._lanes * len(self.devices)
         inputs = self._inputs(np.zeros(1, int), rounds, width)
         call = self._kernel.on_all_devices(first_pass, self._cells.count, np.int32(0), inputs)
-        executable = call.program.executable(call.xs)
-        use = getattr(executable, "memory_analysis", lambda: None)()
-        nbytes = 1 + (use.temp_size_in_bytes + use.output_size_in_bytes if use else 0)
+        executable, nbytes = call.program.executable(call.xs), 1 + call.program.working_memory(call.xs)
         waits = self.devices[0].platform == "cpu" and call.program.calls_lapack(call.xs)
         return _Pass(call, executable, rounds, width, nbytes, _LAPACK_TURNS if waits else contextlib.nullcontext())
 

@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 
 from jaxdyn._solve.eigen import leading_eigenvalue
 from jaxdyn._solve.linear import is_singular, norm, solve
-from jaxdyn._solve.stability import decays, is_stable
+from jaxdyn._solve.spectra import svd
+from jaxdyn._solve.stability import decays, is_stable, log_spectral_radius
 from tests.helpers import central_difference
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
-leading, eliminate = jax.jit(leading_eigenvalue), jax.jit(solve)
+leading, eliminate, decompose, radius = map(jax.jit, (leading_eigenvalue, solve, svd, log_spectral_radius))
 
 
 @given(generators, st.sampled_from([1, 3, 6]))
@@ -69,3 +70,26 @@ def test_nan_is_not_lost_in_a_large_batch():
     matrices = jnp.zeros((5000, 4, 4)).at[1, 0, 0].set(jnp.nan)
     assert np.flatnonzero(np.isnan(jax.jit(jax.vmap(norm))(matrices))).tolist() == [1]
     assert np.all(jax.jit(jax.vmap(is_singular))(matrices))
+
+
+@given(generators, st.sampled_from([1, 2]), st.sampled_from([0, 3, 100]))
+def test_small_singular_value_decompositions_are_those_of_lapack(rng, n, decades):
+    matrix = rng.normal(size=(n, n)) * 10.0 ** rng.uniform(-decades, decades, (n, n)) * (rng.random((n, n)) < 0.8)
+    left, values, right = decompose(matrix)
+    rounding = 1e-14 * np.abs(matrix).max()
+    np.testing.assert_allclose(values, np.linalg.svd(matrix, compute_uv=False), rtol=0, atol=rounding)
+    np.testing.assert_allclose(left * values @ right, matrix, rtol=0, atol=rounding)
+    np.testing.assert_allclose([left.T @ left, right @ right.T], [np.eye(n)] * 2, atol=1e-14)
+
+
+@pytest.mark.parametrize("matrix", [np.zeros((2, 2)), np.eye(2), np.ones((2, 2)), np.array([[0.0, 1], [1, 0]])])
+def test_repeated_and_vanishing_singular_values(matrix):
+    left, values, right = decompose(matrix)
+    np.testing.assert_allclose(values, np.linalg.svd(matrix, compute_uv=False), atol=1e-15)
+    np.testing.assert_allclose(left * values @ right, matrix, atol=1e-15)
+
+
+@given(generators, st.sampled_from([2, 3]), st.sampled_from([1e-30, 1.0, 1e200]))
+def test_the_spectral_radius(rng, n, size):
+    matrix = size * rng.normal(size=(n, n))
+    assert radius(matrix) == pytest.approx(np.log(np.abs(np.linalg.eigvals(matrix)).max()), abs=1e-10)

@@ -100,6 +100,15 @@ class Program:
 
         return self.fact(lapack)
 
+    def working_memory(self, xs: Arrays) -> int:
+        """The bytes that a call takes on each device, or 0 if XLA does not tell."""
+
+        def memory(*_: Any) -> int:
+            use = getattr(self.executable(xs), "memory_analysis", lambda: None)()
+            return use.temp_size_in_bytes + use.output_size_in_bytes if use else 0
+
+        return self.fact(memory)
+
     def derived(self, how: Any, function: Callable[..., Any], xs: Arrays, tier: Tier | None = None) -> "Program":
         """The program that `how` makes of this one."""
         if (name := (how, types_of(xs))) not in self._known:

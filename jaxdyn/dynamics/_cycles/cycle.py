@@ -19,6 +19,7 @@ from ..._solve.implicit import underivable
 from ..._solve.linear import balanced
 from ..._solve.newton import newton
 from ..._solve.positive import Settled
+from ..._solve.spectra import ordered_eigenvalues
 from ..._solve.stability import decays, log_spectral_radius
 from .._model import Model, System
 from .._parameters import admissible
@@ -67,9 +68,7 @@ class Cycle(eqx.Module):
     @property
     def multipliers(self) -> Complex[Array, " n"]:
         """The Floquet multipliers, largest first. One is 1 for an unforced flow, and one for each total."""
-        finite = jnp.all(jnp.isfinite(self.monodromy), axis=(-2, -1))[..., None]
-        values = jnp.linalg.eigvals(jnp.where(finite[..., None], self.monodromy, 0.0))
-        return mask(jnp.take_along_axis(values, jnp.argsort(-jnp.abs(values), axis=-1), axis=-1), finite)
+        return ordered_eigenvalues(self.monodromy, by_modulus=True)
 
     def _trimmed(self, array: Array) -> Array:
         return array[: int(self._count)] if is_concrete(self._count) and self._count.ndim == 0 else array

@@ -29,6 +29,7 @@ from ..._solve.implicit import implicit_root
 from ..._solve.linear import balanced, is_singular, norm
 from ..._solve.newton import patient_newton, rounding_errors
 from ..._solve.positive import linearised, settle
+from ..._solve.spectra import ordered_eigenvalues
 from ..._solve.stability import is_stable
 from ...space import Grid
 from .._bifurcation.branch import Bifurcation
@@ -87,18 +88,12 @@ class Equilibrium(eqx.Module):
         """The Jacobian's eigenvalues, the least stable first. On a large grid there is only the leading one."""
         if self._eigenvalue is not None:
             return self._eigenvalue[..., None]
-        finite = jnp.all(jnp.isfinite(self.jacobian), axis=(-2, -1))[..., None]
-        values = jnp.linalg.eigvals(jnp.where(finite[..., None], self.jacobian, 0.0))
-        order = jnp.argsort(-(jnp.abs(values) if self._discrete else values.real), axis=-1)
-        return mask(jnp.take_along_axis(values, order, axis=-1), finite)
+        return ordered_eigenvalues(self.jacobian, by_modulus=self._discrete)
 
     @property
     def leading_eigenvalue(self) -> Complex[Array, ""]:
         """The least stable eigenvalue, apart from those of conserved totals. It has derivatives."""
-        values = self.eigenvalues
-        ranks = jnp.argsort(jnp.argsort(jnp.abs(frozen(values) - self._discrete)))
-        kept = ranks >= jnp.minimum(self.conserved, values.shape[-1] - 1)[..., None]
-        return jnp.take_along_axis(values, jnp.argmax(kept, axis=-1, keepdims=True), axis=-1)[..., 0]
+        return _first_not_neutral(self.eigenvalues, self._discrete, self.conserved)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.stable):
@@ -116,6 +111,14 @@ class Equilibrium(eqx.Module):
         if len(values) > 40 or self.jacobian is None:
             return f"{title}, {len(values)} states"
         return title + "\n" + table(("state", "value"), zip(self._names, values, strict=True))
+
+
+@jax.jit
+def _first_not_neutral(values: Complex[Array, "*batch n"], neutral: float, count: Array) -> Complex[Array, "*batch"]:
+    """The first of the values, leaving out the `count` that are nearest to `neutral`."""
+    ranks = jnp.argsort(jnp.argsort(jnp.abs(frozen(values) - neutral)))
+    kept = ranks >= jnp.minimum(count, values.shape[-1] - 1)[..., None]
+    return jnp.take_along_axis(values, jnp.argmax(kept, axis=-1, keepdims=True), axis=-1)[..., 0]
 
 
 def equilibrium(model: Model, guess: Any, *, max_steps: int = 200, throw: bool = True) -> Equilibrium:

@@ -15,6 +15,7 @@ from ..._core.status import OK, Status, define, first_failure, mask, report
 from ..._core.text import brief, number, table
 from ..._core.tracing import frozen, is_concrete, tolerance
 from ..._solve.newton import newton
+from ..._solve.spectra import ordered_eigenvalues
 from ..._solve.stability import instability
 from ...dynamics._model import System
 from .._calling import check_model, input_failure, naming, with_cycles_if_needed
@@ -52,10 +53,7 @@ class Dimorphism(Resident):
     @property
     def eigenvalues(self) -> Array:
         """Those of the ecological dynamics, the least stable first."""
-        finite = jnp.all(jnp.isfinite(self._jacobian), axis=(-2, -1))[..., None]
-        values = jnp.linalg.eigvals(jnp.where(finite[..., None], self._jacobian, 0.0))
-        order = jnp.argsort(-(jnp.abs(values) if self._discrete else values.real), axis=-1)
-        return mask(jnp.take_along_axis(values, order, axis=-1), finite)
+        return ordered_eigenvalues(self._jacobian, by_modulus=self._discrete)
 
     def __repr__(self) -> str:
         return _table([self]) if is_concrete(self) and not self.stable.ndim else eqx.tree_pformat(self)

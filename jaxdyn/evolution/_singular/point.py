@@ -12,6 +12,7 @@ from ..._core.labels import label
 from ..._core.status import Status, mask
 from ..._core.text import brief, number, table
 from ..._core.tracing import frozen, is_concrete
+from ..._solve.spectra import ordered_eigenvalues
 from .._community import Community, described
 from .._layout import Layout
 from .._model import Evolving
@@ -119,9 +120,7 @@ class SingularPoint(eqx.Module):
         """Those of the canonical equation's Jacobian, the least stable first. A held trait gives a 0."""
         if self._tests is None:
             raise AttributeError("This point holds no eigenvalues; use jd.singular_point(model, point).")
-        finite = jnp.all(jnp.isfinite(self._tests.jacobian), axis=(-2, -1))[..., None]
-        values = jnp.linalg.eigvals(jnp.where(finite[..., None], self._tests.jacobian, 0.0))
-        return mask(jnp.take_along_axis(values, jnp.argsort(-values.real, axis=-1), axis=-1), finite)
+        return ordered_eigenvalues(self._tests.jacobian, by_modulus=False)
 
     def _curve(self, model: Evolving, dial: Any) -> tuple[Any, Float[Array, " n"]]:
         """How `jd.continuation` follows the point."""

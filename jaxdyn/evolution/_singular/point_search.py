@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.status import OK, define, first_failure
 from ..._core.tracing import frozen, largest, select, tolerance
 from ..._solve.linear import solve
+from ..._solve.spectra import svd
 from .._model import Evolving
 from .._resident.attractor import Attractor, find
 from .._scale import Box
@@ -144,7 +145,7 @@ def _least_squares(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> F
     """The shortest solution. Strong directions are solved first, or a step would slide along a line of solutions."""
     if len(vector) == 1:
         return jnp.where(matrix[0] == 0, 0.0, vector / matrix[0])
-    left, values, right = jnp.linalg.svd(matrix)
+    left, values, right = svd(matrix)
     parts, strong = vector @ left, values > 1e-3 * values[0]
     pending = largest(jnp.abs(parts) * strong) > 0.1 * largest(jnp.abs(parts))
     used = jnp.where(pending, strong, values > tolerance(1e-10) * values[0])

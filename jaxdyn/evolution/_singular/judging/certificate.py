@@ -5,6 +5,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 from ...._core.status import OK, define, first_failure
 from ...._core.tracing import tolerance
+from ...._solve.spectra import svd
 from ..._fitness.growth_rate import NON_FINITE_GRADIENT
 from ..._model import Evolving
 from ..._resident.attractor import living_failure
@@ -54,11 +55,8 @@ def vanishes(place: Place, box: Box) -> Array:
     two sides must cancel.
     """
     (g, slope), seen = place.in_shares(box), place.seen
-    parts, strengths = g, jnp.abs(slope[0])
-    if len(g) > 1:
-        directions, strengths, _ = jnp.linalg.svd(slope)
-        parts = g @ directions
+    directions, strengths, _ = svd(slope)
     rounding = tolerance(1e-12) * seen.unit + tolerance(1e-14) * strengths[0]
     rounding = jnp.where(place.found.cycling, tolerance(1e-8) * seen.unit, rounding)
     cancel = (seen.jump[:, None] == 0) | (jnp.abs(g).reshape(place.x.shape) <= 0.01 * seen.jump[:, None])
-    return jnp.all(jnp.abs(parts) <= tolerance(1e-7) * strengths + rounding) & jnp.all(cancel)
+    return jnp.all(jnp.abs(g @ directions) <= tolerance(1e-7) * strengths + rounding) & jnp.all(cancel)

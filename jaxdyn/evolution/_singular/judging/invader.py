@@ -134,14 +134,14 @@ def _design(axes: int) -> tuple[Float[np.ndarray, "sample axis"], Int[np.ndarray
 
 
 def _zoom(rate: Callable, x: Array, box: Box, steps: int) -> tuple[Array, Array, Array, Array]:
-    """As `_climb`, for a scalar trait: a grid of mutants is zoomed in twice."""
+    """As `_climb`, for a scalar trait: a grid of mutants is zoomed in twice on its highest peak."""
     residents = box.shares(box.lower, x[:, 0])
 
     def mutants(shares: Array) -> Array:
         return jnp.clip(box.moved(box.lower, shares), box.lower, box.upper)
 
-    def zoom(level: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        where, reach, _, top, size = carry
+    def zoom(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        level, where, reach, _, top, size = carry
         low = jnp.maximum(where - reach, 0.0)
         step = (jnp.minimum(where + reach, 1.0) - low) / steps
         shares = low + step * np.arange(steps + 1)
@@ -153,11 +153,14 @@ def _zoom(rate: Callable, x: Array, box: Box, steps: int) -> tuple[Array, Array,
         own = (level == 0) & jnp.any(jnp.abs(shares[:, None] - residents) < 0.999 * step, axis=1)
         summits = values + jnp.where(jnp.isfinite(rise), rise, 0.0)
         summits = jnp.where((values >= left) & (values >= right) & ~own, summits, -jnp.inf)
-        best, any_peak = jnp.argmax(summits), (jnp.max(summits) > -jnp.inf) & (reach > 0)
+        highest = jnp.max(summits)  # an argmax would be five times slower in a batch
+        best = jnp.min(jnp.where(summits == highest, np.arange(steps + 1, dtype=np.int32), steps))
+        any_peak = highest > -jnp.inf
         size = jnp.maximum(size, jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0)))
         height = jnp.where(any_peak, jax.lax.dynamic_index_in_dim(values, best, keepdims=False), 0.0)
-        return low + step * best, step * any_peak, height, jnp.maximum(top, jnp.max(values)), size
+        return level + 1, low + step * best, step * any_peak, height, jnp.maximum(top, jnp.max(values)), size
 
     zero = jnp.zeros(())
-    where, reach, *found_there = jax.lax.fori_loop(0, 3, zoom, (zero, zero + 1, zero, zero, zero))
+    first = jnp.int32(0), zero, zero + 1, zero, zero, zero
+    _, where, reach, *found_there = jax.lax.while_loop(lambda carry: (carry[0] < 3) & (carry[2] > 0), zoom, first)
     return jnp.where(reach > 0, mutants(where), x[0]), *found_there

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...._core.tracing import frozen, largest, tolerance
+from ...._solve.spectra import svd
 from ...._solve.stability import instability
 from ..._scale import Box
 from ..morphs import as_matrix, by_morph, is_uncorrelated, variances_of
@@ -78,8 +79,7 @@ def judge(
     size = size + 2 * noise
     slope = restricted(slope, free.ravel(), size)
     tops = jax.vmap(lambda each, its: top_eigenvalue(restricted(each, its, size)))(curvature, free)
-    least = jnp.abs(slope[0, 0]) if held.size == 1 else jnp.linalg.svd(slope, compute_uv=False)[-1]
-    isolated = least > noise
+    isolated = svd(slope)[1][-1] > noise
 
     jacobian = canonical_jacobian(seen.slope, abundance, covariance, held)
     mutable = (free & (variances_of(covariance) > 0)).ravel()
