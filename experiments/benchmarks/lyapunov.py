@@ -1,6 +1,5 @@
 """A 100×100 map of the Lyapunov exponents of Lorenz (1963), against SciPy."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -41,21 +40,22 @@ def _benettin(r: float, sigma: float) -> Float[np.ndarray, "3"]:
 def run() -> list[Row]:
     """The exponents must sum to the trace of the Jacobian."""
 
-    def whole_map(duration: float) -> jd.Lyapunov:
-        return jax.vmap(lambda r, sigma: jd.lyapunov(_Lorenz(r, sigma), jnp.ones(3), duration))(r, sigma)
+    def cell(model: _Lorenz) -> dict[str, Array]:
+        found = jd.lyapunov(model, jnp.ones(3), DURATION)
+        return {"exponents": found.exponents, "stderr": found.stderr}
 
-    r, sigma = (axis.ravel() for axis in np.meshgrid(np.linspace(10, 50, SIZE), np.linspace(5, 15, SIZE)))
-    compiling = timed(lambda: whole_map(1e-3), 1).compile_seconds
-    ours = timed(lambda: whole_map(DURATION), 0)
+    axes = {"r": np.linspace(10, 50, SIZE), "sigma": np.linspace(5, 15, SIZE)}
+    r, sigma = (axis.ravel() for axis in np.meshgrid(*axes.values(), indexing="ij"))
+    ours = timed(lambda: jd.sweep(cell, _Lorenz(), axes, progress=False), 1)
     peak, some = peak_megabytes(), np.random.default_rng(0).choice(SIZE**2, SAMPLED_CELLS, replace=False)
     theirs = timed(lambda: np.array([_benettin(*cell) for cell in zip(r[some], sigma[some], strict=True)]), 0)
-    exponents, stderr = np.asarray(ours.value.exponents), np.asarray(ours.value.stderr)
+    exponents, stderr = (ours.value[name].values.reshape(-1, 3) for name in ("exponents", "stderr"))
     total = np.max(np.abs(exponents.sum(axis=1) + sigma + 11 / 3))
     apart = np.max(np.abs(exponents[some] - theirs.value) / stderr[some])
     accuracy = f"sum off by {total:.0e}; within {apart:.1f} standard errors of the baseline"
     task, baseline = f"Lorenz's exponents, {SIZE}×{SIZE}", f"SciPy DOP853, scaled up from {SAMPLED_CELLS} cells"
     scaled = theirs.seconds * SIZE**2 / len(some)
-    return [Row(task, baseline, ours.seconds, scaled, accuracy, compiling, peak)]
+    return [Row(task, baseline, ours.seconds, scaled, accuracy, ours.compile_seconds, peak)]
 
 
 if __name__ == "__main__":

@@ -158,3 +158,12 @@ def test_mass_action_in_a_population_of_millions():
     ts = np.arange(0, 40.0, 2)
     result = jd.fit(Epidemic(), pd.DataFrame({"day": ts, "infected": logistic(0.45, 3e6, 20, ts)}), sigma=0.1)
     assert result.model.beta == pytest.approx(1.5e-7, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_guess_that_makes_the_counts_impossible_is_left_behind():
+    ts = np.arange(0, 40.0, 2)
+    data = pd.DataFrame({"day": ts, "infected": np.round(np.diff(logistic(0.45, 3e6, 20, ts), prepend=np.nan))})
+    with pytest.warns(UserWarning, match="recovered"):
+        result = jd.fit(Epidemic(1e-3), data, noise="poisson", increments="infected", initial=[20], free_initial=False)
+    assert result.model.beta == pytest.approx(1.5e-7, rel=1e-4)

@@ -163,10 +163,14 @@ def search(
         if (further := _off_plateau(objective, best, len(starts), rounds[-1].stage)) is None:
             break
         others, rival = _race(objective, further, rounds, progress)
-        if not rival.value < best.value - SAME_OPTIMUM:
+        if not _value(rival) < _value(best) - SAME_OPTIMUM:
             break
         ends, best = by_start(np.arange(len(starts) + 1) < len(starts), others, ends), rival
     return ends, best
+
+
+def _value(end: Ends) -> float:
+    return np.inf if end.code == BAD_START else float(end.value)
 
 
 def _race(objective: Objective, starts: Any, rounds: list[_Round], progress: bool) -> tuple[Ends, Ends]:
@@ -197,7 +201,8 @@ def _race(objective: Objective, starts: Any, rounds: list[_Round], progress: boo
 def _off_plateau(objective: Objective, best: Ends, count: int, stage: Stage) -> Float[np.ndarray, "start n"] | None:
     """New starts, if some parameters hardly matter at the best point but do so at another order of magnitude.
 
-    Each is tried alone, and all together, since a wrong unit of time puts every rate out by the same factor.
+    Each is tried alone, and all together, since a wrong unit of time puts every rate out by the same factor. If no
+    start could be used, all of them are suspected.
     """
 
     def evaluated(points: np.ndarray) -> Local:
@@ -206,14 +211,14 @@ def _off_plateau(objective: Objective, best: Ends, count: int, stage: Stage) -> 
 
     problem, point = objective.problem, np.asarray(best.point)
     information = evaluated(point[None]).curvature[0].diagonal()
-    weak = information < 1
+    weak = (information < 1) | (best.code == BAD_START)
     weak[problem.unknowns.parameters :] = False
-    if best.code == BAD_START or not weak.any():
+    if not weak.any():
         return None
     moved = np.unique(np.vstack([weak, np.eye(len(point), dtype=bool)[weak][:8]]), axis=0)
     origin, (least, most) = jax.device_get((problem.coordinates.origin, problem.coordinates.box))
     points = np.where(moved[:, None], np.clip(origin + _SHIFTS[:, None], least, most), point).reshape(-1, len(point))
     batches = np.split(points, range(count + 1, len(points), count + 1))
     values = np.concatenate([evaluated(batch).value[: len(batch)] for batch in batches])
-    order = [i for i in np.argsort(values) if abs(values[i] - best.value) > SAME_OPTIMUM]
+    order = [i for i in np.argsort(values) if np.isfinite(values[i]) and abs(values[i] - _value(best)) > SAME_OPTIMUM]
     return np.resize(points[order], (count, len(point))) if order else None
