@@ -139,6 +139,8 @@ def _carried(probe: Float[Array, " flat"], growth: Array, inverse: Array) -> tup
     """The same step for a small perturbation, and its error.
 
     Traits that rest would allow huge steps, which would get their derivatives wrong and make a repeller attract.
+    Each new Jacobian turns some of the perturbation into fast directions, so errors are damped in those that decay
+    within the step. Or else a guild that evolves far faster than another would keep the steps short.
     """
 
     def slope(_: None, is_end: Array, share: Array, change: Array) -> tuple[None, Array]:
@@ -148,4 +150,5 @@ def _carried(probe: Float[Array, " flat"], growth: Array, inverse: Array) -> tup
         slope, lambda right: jnp.sum(inverse * right, axis=1), None, jnp.sum(growth * probe, axis=1), 0 * probe
     )
     change, *errors = results_of(k)
-    return probe + change, largest(_error(*errors))
+    damping = jnp.linalg.matrix_power(inverse, 16).T
+    return probe + change, largest(_error(*(each @ damping for each in errors)))

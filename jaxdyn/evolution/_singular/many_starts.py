@@ -52,7 +52,10 @@ def _solve(
     shares = np.zeros((starts, lower.size))
     shares[:, real] = spread_points(starts, len(real))
     guesses = still.inside(still.moved(lower, shares.reshape(-1, *lower.shape) * still.shares(lower, upper)))
-    places, codes, incomplete = jax.vmap(lambda x: certified_search(model, x, None, box, covariance, cycles))(guesses)
+    # Newton's method is drawn to points that repel, past which selection leads to a bound. So some starts follow that.
+    places, codes, incomplete = jax.vmap(
+        lambda x, follow: certified_search(model, x, None, box, covariance, cycles, follow)
+    )(guesses, np.arange(starts) % 3 == 2)
 
     found = (codes == OK) & jnp.all((places.x >= lower) & (places.x <= upper), axis=(1, 2))
     first, hits = _distinct(places.x, found, still)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.status import OK, define, first_failure
 from ..._core.tracing import frozen, largest, select, tolerance
@@ -36,6 +36,7 @@ SELECTED_AWAY = define(
 
 _NEWTON_STEPS, _MOST_STEPS = 50, 300
 _FIRST_RADIUS = 0.1
+_UNEVEN = 10.0  # the greatest ratio between the strengths of selection that the search is shown
 
 
 class _Search(NamedTuple):
@@ -57,15 +58,23 @@ def thinnest_layer(x: Float[Array, "morph axis"]) -> float:
 
 
 def search(
-    model: Evolving, guess: Float[Array, "morph axis"], seed: Attractor, box: Box, refusal: Int[Array, ""]
+    model: Evolving,
+    guess: Float[Array, "morph axis"],
+    seed: Attractor,
+    box: Box,
+    refusal: Int[Array, ""],
+    follow: ArrayLike,
 ) -> tuple[Place, Int[Array, ""], Bool[Array, ""]]:
-    """Where the search ended, its status, and whether allowing cycles could change it. Not differentiable."""
+    """Where the search ended, its status, and whether allowing cycles could change it. Not differentiable.
+
+    With `follow`, it follows selection from the start.
+    """
     model, guess, seed, box = frozen((model, guess, seed, box))
     (morphs, axes), no, x = guess.shape, jnp.array(False), box.inside(guess)
     radius = jnp.asarray(_FIRST_RADIUS, dtype=float)
     nothing = Evidence(0 * x, jnp.zeros((morphs, axes, axes)), jnp.zeros(x.shape * 2), jnp.zeros(morphs), radius)
     blank = Place(x, seed, nothing)
-    start = _Search(blank, blank, x, radius, radius, no, no, refusal != OK, refusal, jnp.int32(0))
+    start = _Search(blank, blank, x, radius, radius, no | follow, no, refusal != OK, refusal, jnp.int32(0))
     if not may_have_kinks(model, as_traits(model, x)):
         end = _iterate(model, start, box, None)
     else:
@@ -92,7 +101,8 @@ def _iterate(model: Evolving, start: _Search, box: Box, layer: Float[Array, ""] 
         failure = jnp.where(merged, IDENTICAL_MORPHS, failure)
         fresh, usable = state.steps == 0, failure == OK
         (before, _), (after, new_slope) = state.best.in_shares(box), new.in_shares(box)
-        stride = largest(jnp.abs(box.shares(state.best.x, new.x)))
+        weights, stride = _weights(state.best, box), largest(jnp.abs(box.shares(state.best.x, new.x)))
+        before, after = weights * before, weights * after
         keep = fresh | (usable & (state.following | (jnp.sum(after**2) < jnp.sum(before**2))))
         overshot = ~keep | (state.following & (before @ after < 0))
         radius = jnp.where(overshot, stride / 3, jnp.maximum(state.radius, jnp.minimum(1.5 * stride, _FIRST_RADIUS)))
@@ -108,7 +118,8 @@ def _iterate(model: Evolving, start: _Search, box: Box, layer: Float[Array, ""] 
         best, radius = select(restart, (first, jnp.asarray(_FIRST_RADIUS / 2)), (best, radius))
         following = state.following | restart
 
-        (g, slope), unit = best.in_shares(box), best.seen.unit
+        (g, slope), unit, weights = best.in_shares(box), best.seen.unit, _weights(best, box)
+        g, slope = weights * g, weights[:, None] * slope
         newton = _least_squares(slope, -g)
         length, size = largest(jnp.abs(newton)), largest(jnp.abs(slope))
         room = jnp.minimum(box.room(best.x), 1.0).ravel()
@@ -139,6 +150,23 @@ def _iterate(model: Evolving, start: _Search, box: Box, layer: Float[Array, ""] 
         return _Search(best, first, trial, radius, length, following, needs_dynamics, done, code, state.steps + 1)
 
     return jax.lax.while_loop(lambda state: ~state.done & (state.steps < _MOST_STEPS), advance, start)
+
+
+def _weights(place: Place, box: Box) -> Float[Array, " n"]:
+    """Factors for the traits under far weaker selection than the rest, such as those of a guild with long generations.
+
+    Without them the search would creep along the curve on which the strong selection vanishes. Selection that may be
+    no more than rounding is left as it is.
+    """
+    if place.x.size == 1:
+        return jnp.ones(1)
+    g, slope = place.in_shares(box)
+    sizes = jnp.maximum(jnp.abs(g), jnp.max(jnp.abs(slope), axis=1))
+    noise = jnp.where(place.found.cycling, tolerance(1e-7), tolerance(1e-10)) * jnp.maximum(
+        jnp.max(sizes), place.seen.unit
+    )
+    real = (sizes > noise) & jnp.all(place.seen.jump == 0)
+    return jnp.where(real, jnp.maximum(jnp.max(sizes) / (_UNEVEN * sizes), 1.0), 1.0)
 
 
 def _least_squares(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:

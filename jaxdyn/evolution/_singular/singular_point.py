@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.compiling import compiled
 from ..._core.status import OK, Status, first_failure, mask, report
@@ -90,11 +90,17 @@ def _solve(
 
 
 def certified_search(
-    model: Evolving, guess: Array, chosen: Attractor | None, box: Box, covariance: Array, cycles: bool
+    model: Evolving,
+    guess: Array,
+    chosen: Attractor | None,
+    box: Box,
+    covariance: Array,
+    cycles: bool,
+    follow: ArrayLike = False,
 ) -> tuple[Place, Int[Array, ""], Bool[Array, ""]]:
     """Where the search from a guess ends, its status, and whether allowing cycles could change it."""
     bad = refusal(model, guess, covariance, jnp.ones(len(guess), bool), chosen)
-    place, code, incomplete = search(model, guess, first_seed(model, guess, chosen, cycles), box, bad)
+    place, code, incomplete = search(model, guess, first_seed(model, guess, chosen, cycles), box, bad, follow)
     return place, first_failure((code != OK, code), (True, certify(frozen(model), place, frozen(box)))), incomplete
 
 
