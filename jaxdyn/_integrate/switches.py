@@ -3,6 +3,8 @@
 Wherever time alone feeds a comparison, a floor, a remainder or a table, some value stays within a cell (a sign, a
 whole number, a row) until it crosses into the next. Cells that cut sines into quarters and squares into halves keep
 each such value monotonic. So two times share all their cells only if nothing switches between them, however briefly.
+
+A smooth event may be as brief. So the middle of a sigmoid, and the peak of a bump, can count as switches too.
 """
 
 from collections.abc import Callable
@@ -31,6 +33,8 @@ _SAMPLES, _MOST_ROUNDS = 64, 80
 _MOVING = """broadcast_in_dim concatenate convert_element_type copy dynamic_slice gather max min neg pad reshape rev
 select_n slice squeeze stack stop_gradient transpose"""
 _ADDING = ("add", "add_any", "sub", "reduce_sum", "lt", "le", "gt", "ge")
+_SIGMOIDS = ("atan", "erf", "erfc", "logistic", "tanh")
+_MOST_EVENTS = 1000  # a larger array is a pattern that moves over a grid, and changes all the time
 
 
 class Cells(NamedTuple):
@@ -80,34 +84,52 @@ class Switches(eqx.Module):
         return times[jnp.argmin(times)]
 
 
+class _Turn(NamedTuple):
+    """Cells that keep a value monotonic. They are `direct` if what they cut is linear in time."""
+
+    cells: Cells
+    periodic: bool
+    direct: bool
+
+
 class _Value(NamedTuple):
     array: Any
     kind: int
-    turns: tuple[tuple[bool, Cells], ...] = ()  # the cells that keep it monotonic, and whether each is periodic
+    turns: tuple[_Turn, ...] = ()
 
 
-def find_switches(field: Field, t: Scalar, y: Vector) -> Switches | None:
-    """The switches of `field`, or None if time feeds none."""
+class _Switch(NamedTuple):
+    """The cells of a value that has this `kind` and these `turns`."""
+
+    cells: Cells
+    kind: int
+    turns: tuple[_Turn, ...] = ()
+    smooth: bool = False
+
+
+def find_switches(field: Field, t: Scalar, y: Vector, *, smooth: bool) -> Switches | None:
+    """The switches of `field`, or None if time feeds none. With `smooth`, sigmoids and bumps are among them."""
     traced = jax.make_jaxpr(lambda t, y: field(t, y))(t, y)
     if not reads_first_input(traced.jaxpr):
         return None
-    found: list[tuple[_Value, Cells]] = []
+    found: list[_Switch] = []
 
     def cells(t: Scalar) -> Cells:
         _walk(traced.jaxpr, traced.consts, [_Value(t, _LINEAR), _Value(None, _STATE)], found)
-        turns = {id(each): each for value, _ in found for _, each in value.turns}
-        parts = [jnp.broadcast_arrays(*each) for each in (*(own for _, own in found), *turns.values())]
+        found[:] = [each for each in found if not each.smooth or (smooth and each.cells.value.size <= _MOST_EVENTS)]
+        distinct = {id(its.cells): its.cells for each in found for its in (each, *each.turns)}
+        parts = [jnp.broadcast_arrays(*each) for each in distinct.values()]
         joined = (jnp.concatenate([jnp.zeros(0), *(part[i].ravel() for part in parts)]) for i in range(3))
         value, low, high = joined
         return Cells(value, jnp.nan_to_num(low, neginf=-jnp.inf), high)
 
     converted = eqx.filter_closure_convert(cells, t)
-    unknown = [value for value, _ in found if value.kind == _ANY]
-    unresolved = any(not any(periodic for periodic, _ in value.turns) for value in unknown)
+    unknown = [each for each in found if each.kind == _ANY]
+    unresolved = any(not any(turn.periodic for turn in each.turns) for each in unknown)
     return Switches(converted, bool(unknown), unresolved) if found else None
 
 
-def _walk(jaxpr: Any, constants: Any, inputs: list[_Value], found: list[tuple[_Value, Cells]]) -> list[_Value]:
+def _walk(jaxpr: Any, constants: Any, inputs: list[_Value], found: list[_Switch]) -> list[_Value]:
     """Evaluate whatever does not depend on the state, and add each switch to `found`."""
     jaxpr, constants = (
         (jaxpr.jaxpr, jaxpr.consts) if hasattr(jaxpr, "consts") and constants is None else (jaxpr, constants or ())
@@ -136,13 +158,13 @@ def _walk(jaxpr: Any, constants: Any, inputs: list[_Value], found: list[tuple[_V
     return [read(var) for var in jaxpr.outvars]
 
 
-def _follow(eqn: JaxprEqn, given: list[_Value], out: Any, found: list[tuple[_Value, Cells]]) -> _Value:
+def _follow(eqn: JaxprEqn, given: list[_Value], out: Any, found: list[_Switch]) -> _Value:
     """How the output of one operation depends on time."""
     name, varying = eqn.primitive.name, [value for value in given if value.kind >= _LINEAR]
     kind = max((value.kind for value in given), default=_CONSTANT)
     if not varying:
         return _Value(out, kind)
-    x, turns = given[0].array, tuple({id(each[1]): each for value in varying for each in value.turns}.values())
+    x, turns = given[0].array, tuple({id(each): each for value in varying for each in value.turns}.values())
     is_square = name == "square" or (name == "mul" and eqn.invars[0] is eqn.invars[1])
     joint = kind if kind == _LINEAR or len(varying) == 1 else _ANY
     if name in _ADDING:
@@ -154,15 +176,27 @@ def _follow(eqn: JaxprEqn, given: list[_Value], out: Any, found: list[tuple[_Val
     ):
         kind = _ANY if name in ("dot_general", "scan", "while", "cond") else max(kind, _MONOTONIC)
 
+    found.extend(_smooth_events(eqn, given, turns))
     if name in ("sin", "cos", "tan"):
-        turns += ((True, _whole(x * (2 / np.pi))),)
+        turns += (_Turn(_whole(x * (2 / np.pi)), True, given[0].kind == _LINEAR),)
     elif is_square or name in ("integer_pow", "pow", "cosh"):
-        turns += ((False, _sign(x)),)
+        turns += (_Turn(_sign(x), False, given[0].kind == _LINEAR),)
     discrete = not jnp.issubdtype(out.dtype, jnp.inexact)
     if (cells := _cells_of(eqn, [value.array for value in given], out, discrete)) is not None:
-        found.append((_Value(None, joint if len(varying) > 1 else varying[0].kind, turns), cells))
+        found.append(_Switch(cells, joint if len(varying) > 1 else varying[0].kind, turns))
     stepwise = discrete or name in ("floor", "ceil", "round", "sign")
     return _Value(out, _STEPWISE) if stepwise else _Value(out, kind, turns)
+
+
+def _smooth_events(eqn: JaxprEqn, given: list[_Value], turns: tuple[_Turn, ...]) -> list[_Switch]:
+    """The middle of a sigmoid; or the turning points that an operation may sharpen into narrow peaks."""
+    name = eqn.primitive.name
+    if name in (*_SIGMOIDS, "cosh") and given[0].kind != _ANY:
+        return [_Switch(_sign(given[0].array), given[0].kind, turns, smooth=True)]
+    divides = name == "div" and given[1].kind >= _LINEAR
+    if divides or name in ("exp", "pow") or (name == "integer_pow" and not 0 <= eqn.params["y"] <= 4):
+        return [_Switch(turn.cells, _LINEAR, smooth=True) for turn in turns if turn.direct]
+    return []
 
 
 def _cells_of(eqn: JaxprEqn, xs: list[Any], out: Any, discrete: bool) -> Cells | None:

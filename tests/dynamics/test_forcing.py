@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import i0e
 
 import jaxdyn as jd
 from tests.dynamics.test_simulate import Rule
@@ -37,6 +38,30 @@ def test_one_wet_day_in_a_table_is_not_stepped_over(day, kind):
 def test_a_day_in_a_year_is_found_unaided_under_jit(rain):
     total = jax.jit(lambda y0: jd.simulate(Rule(lambda t, y: rain(t)), y0, [0, 365], solver="explicit").final)
     assert total(0.0) == pytest.approx(1, rel=1e-8)
+
+
+def gaussian(t, peak):
+    return jnp.exp(-(((t - peak) / 0.3) ** 2)) / (0.3 * np.sqrt(np.pi))
+
+
+def window(t, peak):
+    return jax.nn.sigmoid(40 * (t - peak + 0.5)) - jax.nn.sigmoid(40 * (t - peak - 0.5))
+
+
+def von_mises(t, peak):
+    return jnp.exp(1e5 * (jnp.cos(2 * np.pi * (t - peak) / 365) - 1)) / (365 * i0e(1e5))
+
+
+@pytest.mark.parametrize("rain", [gaussian, window, von_mises, lambda t, peak: gaussian(t % 365, peak)])
+def test_a_smooth_event_of_a_day_is_found_and_can_be_moved(rain):
+    class Shower(jd.Model):
+        peak: float
+
+        def vector_field(self, t, y):
+            return (t - 200) * rain(t, self.peak)
+
+    mean, slope = jax.jvp(lambda peak: jd.simulate(Shower(peak), 0.0, [0, 365]).final, (200.3,), (1.0,))
+    np.testing.assert_allclose([mean, slope], [0.3, 1], rtol=1e-5)
 
 
 def test_a_switch_that_cannot_be_resolved_warns_at_every_call():
