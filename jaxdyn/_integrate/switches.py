@@ -4,7 +4,7 @@ Wherever time alone feeds a comparison, a floor, a remainder or a table, some va
 whole number, a row) until it crosses into the next. Cells that cut sines into quarters and squares into halves keep
 each such value monotonic. So two times share all their cells only if nothing switches between them, however briefly.
 
-A smooth event may be as brief. So the middle of a sigmoid, and the peak of a bump, can count as switches too.
+A smooth event may be as brief. So the middle of a sigmoid, and the peak of a bump, count as switches too.
 """
 
 from collections.abc import Callable
@@ -34,7 +34,9 @@ _MOVING = """broadcast_in_dim concatenate convert_element_type copy dynamic_slic
 select_n slice squeeze stack stop_gradient transpose"""
 _ADDING = ("add", "add_any", "sub", "reduce_sum", "lt", "le", "gt", "ge")
 _SIGMOIDS = ("atan", "erf", "erfc", "logistic", "tanh")
-_MOST_EVENTS = 1000  # a larger array is a pattern that moves over a grid, and changes all the time
+# A larger array of smooth events is a pattern that moves over a grid, and changes all the time. Within a period, where
+# steps are short anyway, it is the timing of many mutants, and ending a step for each would be slow.
+_MOST_EVENTS, _MOST_IN_A_PERIOD = 1000, 16
 
 
 class Cells(NamedTuple):
@@ -107,16 +109,17 @@ class _Switch(NamedTuple):
     smooth: bool = False
 
 
-def find_switches(field: Field, t: Scalar, y: Vector, *, smooth: bool) -> Switches | None:
-    """The switches of `field`, or None if time feeds none. With `smooth`, sigmoids and bumps are among them."""
+def find_switches(field: Field, t: Scalar, y: Vector, *, periodic: bool) -> Switches | None:
+    """The switches of `field`, or None if time feeds none."""
     traced = jax.make_jaxpr(lambda t, y: field(t, y))(t, y)
     if not reads_first_input(traced.jaxpr):
         return None
     found: list[_Switch] = []
+    most = _MOST_IN_A_PERIOD if periodic else _MOST_EVENTS
 
     def cells(t: Scalar) -> Cells:
         _walk(traced.jaxpr, traced.consts, [_Value(t, _LINEAR), _Value(None, _STATE)], found)
-        found[:] = [each for each in found if not each.smooth or (smooth and each.cells.value.size <= _MOST_EVENTS)]
+        found[:] = [each for each in found if not each.smooth or each.cells.value.size <= most]
         distinct = {id(its.cells): its.cells for each in found for its in (each, *each.turns)}
         parts = [jnp.broadcast_arrays(*each) for each in distinct.values()]
         joined = (jnp.concatenate([jnp.zeros(0), *(part[i].ravel() for part in parts)]) for i in range(3))

@@ -180,7 +180,7 @@ class System(eqx.Module):
         if model.discrete:
             return Timetable(origin, period, None, pulses, None)
         jumps = as_floats(() if model.jumps is None else model.jumps, "jumps").ravel()
-        switches = find_switches(field, origin, y, smooth=period is None)  # a period keeps the steps short
+        switches = find_switches(field, origin, y, periodic=period is not None)
         if switches is not None and switches.unresolved and not jumps.size:
             warn_at_each_call(UNRESOLVED.format(type(model).__name__))
         return Timetable(origin, period, jumps if jumps.size else None, pulses, switches)

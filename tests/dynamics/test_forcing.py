@@ -64,6 +64,17 @@ def test_a_smooth_event_of_a_day_is_found_and_can_be_moved(rain):
     np.testing.assert_allclose([mean, slope], [0.3, 1], rtol=1e-5)
 
 
+def test_a_brief_season_of_births():
+    class Births(jd.Model):
+        period = 1.0
+
+        def vector_field(self, t, n):
+            return n * (jnp.exp(-1e6 * jnp.cos(np.pi * t - 0.3) ** 2) / i0e(5e5) - n)
+
+    after_an_instant_season = 1 / (1 / (np.e - 1) + 0.5 - 0.3 / np.pi)
+    assert jd.simulate(Births(), 1.0, [0, 30]).final == pytest.approx(after_an_instant_season, rel=2e-4)
+
+
 def test_a_switch_that_cannot_be_resolved_warns_at_every_call():
     model = Rule(lambda t, y: 1.0 * (t * jnp.exp(-t) > 0.3))
     for _ in range(2):
