@@ -15,6 +15,7 @@ from ._forcing import pulses_of
 from ._model import System
 
 _FAR_SAMPLES = _NOISE_SAMPLES = 8
+_SMALL = 1e-4
 
 
 class Totals(eqx.Module):
@@ -55,6 +56,10 @@ class Totals(eqx.Module):
         held = jnp.max(jnp.abs(self.projector) @ (jnp.abs(start) + self.size) / self.size)
         return jnp.all(~lost & (jnp.abs(self.projector @ (start - y)) / self.size <= tolerance(1e-9) * held))
 
+    def cleaned(self, y: Float[Array, " n"]) -> Float[Array, " n"]:
+        """`y`, with exact zeros in the place of what the rounding of the totals has left of absent species."""
+        return jnp.where((self.count > 0) & (jnp.abs(y) < tolerance(1e-15) * self.size), 0.0, y)
+
     def shortfall(self, y: Float[Array, " n"], start: Float[Array, " n"]) -> Float[Array, " n"]:
         """Relative changes of a positive `y` that take its totals towards those of `start`, and never far past them."""
         weight = jnp.diagonal(self.projector) @ (y / self.size)
@@ -87,12 +92,13 @@ def conserved_totals(system: System, varied: Varied = None, *, smooth: bool = Tr
     `varied(share)`, for a share between -1 and 1, is a family of systems that must all conserve them. If `smooth`, the
     weights of the totals have their derivatives in the parameters, which takes a second trace of the model.
     """
-    sample = sampled_changes(frozen(system), varied and (lambda share: frozen(varied(share))))
+    size = _sizes_that_matter(frozen(system))
+    sample = sampled_changes(frozen(system), size, varied and (lambda share: frozen(varied(share))))
     vectors, values, mixtures = jnp.linalg.svd(sample.changes, full_matrices=False)
     conserved = values < rounding_level()
     weights = null = vectors * conserved
     if smooth:  # the weights stay orthogonal to the changes, as those turn with the parameters
-        changes = _changes(system, varied, sample.shifts).T / sample.rows[:, None]
+        changes = _changes(system, size, varied, sample.shifts).T / sample.rows[:, None]
         turn = (changes - frozen(changes)) / sample.columns @ mixtures.T / jnp.where(conserved, jnp.inf, values)
         weights = jnp.linalg.inv(vectors + turn).T * conserved
     weights, directions = weights / sample.rows[:, None], null * (sample.size**2 / sample.rows)[:, None]
@@ -116,9 +122,9 @@ class Sample(NamedTuple):
     size: Float[Array, " n"]
 
 
-def sampled_changes(system: System, varied: Varied = None) -> Sample:
+def sampled_changes(system: System, size: Float[Array, " n"], varied: Varied = None) -> Sample:
     """Sample the states about `system.like`. A few lie far off, where a loss that has a threshold may set in."""
-    size, discrete = sizes(system), system.model.discrete
+    discrete = system.model.discrete
     shifts = np.random.default_rng(0).random((2 * len(size) + 2 * _FAR_SAMPLES, len(size) + 2))
     shifts[:, :-2] *= np.append(np.geomspace(1, 100, _FAR_SAMPLES), np.full(len(shifts) - _FAR_SAMPLES, 0.2))[:, None]
     # A change may be a small difference of large terms, as a payoff less the mean payoff is. Its rounding error must
@@ -126,7 +132,9 @@ def sampled_changes(system: System, varied: Varied = None) -> Sample:
     count, step = len(shifts), np.finfo(size.dtype).eps ** 0.6
     nudges = np.append(np.zeros(count), np.outer([1, 2, 3], step * np.linspace(1, 2, _NOISE_SAMPLES)))
     states = jnp.asarray(np.vstack([shifts, *3 * [shifts[-_NOISE_SAMPLES:]]]), size.dtype)
-    changes, nudged = jnp.split(_changes(system, varied, states, nudges).reshape(len(states), -1, len(size)), [count])
+    changes, nudged = jnp.split(
+        _changes(system, size, varied, states, nudges).reshape(len(states), -1, len(size)), [count]
+    )
     finite = jnp.all(jnp.isfinite(changes), axis=(1, 2))
     changes = jnp.where(finite[:, None, None], changes, 0.0)
     noise = jnp.abs(jnp.diff(nudged.reshape(3, -1, len(size)), 2, axis=0))
@@ -152,8 +160,34 @@ def sizes(system: System) -> Float[Array, " n"]:
     return filled(system.model._pack(jax.tree.map(lambda leaf: filled(leaf, 0.0), frozen(system.like))), 1.0)
 
 
+def _sizes_that_matter(system: System) -> Float[Array, " n"]:
+    """`sizes`, but a species that is all but absent takes the size at which it would affect the rest.
+
+    Or else its weight in a total would be lost in rounding. An entry that is small only by its unit has its effect
+    already, and stays as it is.
+    """
+
+    def raised(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        size = carry[0]
+        terms = jnp.abs(jax.jacfwd(system.drift)(system.start + size / 7)) * size
+        shares = jnp.nan_to_num(terms / jnp.sum(terms, axis=1, keepdims=True))
+        effect = jnp.max(shares * ~jnp.eye(len(size), dtype=bool), axis=0)
+        hidden = is_small(size) & (effect > 0) & (effect < _SMALL)
+        return jnp.where(hidden, jnp.minimum(size / effect, jnp.max(size)), size), jnp.any(hidden)
+
+    def is_small(size: Array) -> Array:
+        return size < _SMALL * jnp.max(size)
+
+    size = sizes(system)
+    return (
+        jax.lax.while_loop(lambda carry: carry[1], raised, (size, jnp.any(is_small(size))))[0]
+        if len(size) > 1
+        else size
+    )
+
+
 def _changes(
-    system: System, varied: Varied, shifts: Float[Array, "state n+2"], nudges: np.ndarray | None = None
+    system: System, size: Array, varied: Varied, shifts: Float[Array, "state n+2"], nudges: np.ndarray | None = None
 ) -> Float[Array, "column n"]:
     """The drift and the jump of each pulse. A row of `shifts` moves the state, the time and the `varied` share.
 
@@ -164,7 +198,7 @@ def _changes(
     def sample(shift: Array, nudge: Array | np.ndarray | None) -> Array:
         own = system if varied is None else varied(2 * shift[-1] - 1)
         t = 0.0 if model.period is None else shift[-2] * frozen(jnp.asarray(model.period))
-        t, at = jnp.floor(t) if model.discrete else t, y + shift[:-2] * sizes(system)
+        t, at = jnp.floor(t) if model.discrete else t, y + shift[:-2] * size
         if nudge is not None:
             like, at = jax.tree.map(
                 lambda x: x + x * nudge * generic_direction(x.size).reshape(x.shape), (own.like, at)

@@ -34,6 +34,9 @@ NO_CROSSING = define(
     "no_crossing_branch",
     "No branch was found from this bifurcation; give the model that it came from, or start from a nearby state.",
 )
+TOTAL_LEAKS = define(
+    29, "total_leaks", "A total that is conserved near the start is not so further on; start again from a state there."
+)
 
 _MOST_STATES = 500
 
@@ -229,7 +232,12 @@ def _assemble(
     signs = path.points.signs[:, COMMON_TESTS:]
     stable = jnp.concatenate([jax.vmap(curve.stable)(signs), jnp.zeros(len(places), bool)])[order] & present
     signs = jnp.concatenate([signs, jnp.zeros((len(places), signs.shape[1]), signs.dtype)])[order]
-    ends = jnp.where(forward, path.ends, path.ends[::-1])
+    ends = path.ends
+    if isinstance(curve, EquilibriumCurve):
+        outermost = path.points.z[jnp.array([path.first, path.last])]
+        leaks = jax.vmap(frozen(curve).leaks)(outermost[:, :-1], outermost[:, -1])
+        ends = jnp.where(leaks & (ends == BOUNDARY), TOTAL_LEAKS, ends)
+    ends = jnp.where(forward, ends, ends[::-1])
     stops = ((end > OK, end) for end in ends)
     status = Status(first_failure((code != OK, code), *stops, (True, missing)))
     columns = (z[:, -1], z[:, :-1], states, stable, signs)

@@ -15,7 +15,7 @@ from ..._solve.curves.curve import COMMON_KINDS, FOLD, Curve, Scalar
 from ..._solve.implicit import implicit_root
 from .._model import System
 from .._parameters import Parametrised, check_names, parameter_values
-from .._totals import conserved_totals
+from .._totals import conserved_totals, sizes
 
 _KINDS = (*COMMON_KINDS, "hopf", "flip")
 
@@ -101,7 +101,13 @@ class EquilibriumCurve(Curve):
         return self._growth(eigenpair(jacobian, lambda values: jnp.argsort(-self._growth(values))[test])[0])
 
     def accepts(self, y: Float[Array, " n"], p: Scalar) -> Bool[Array, ""]:
-        return self.dial.turn(self.system.model, p)._accepts(self.system.state(y))
+        return self.dial.turn(self.system.model, p)._accepts(self.system.state(y)) & ~self.leaks(y, p)
+
+    def leaks(self, y: Float[Array, " n"], p: Scalar) -> Bool[Array, ""]:
+        """Whether the pull on a total is at work, so that `y` is no equilibrium of the model itself."""
+        terms = jnp.abs(jax.jacfwd(_drift, 2)(self.system, self.dial, y, p)) @ jnp.abs(y)
+        rounding = tolerance(1e-11) * jnp.abs(self.restoring) @ (jnp.abs(y) + sizes(self.system))
+        return jnp.any(jnp.abs(self.restoring @ (self.system.start - y)) > tolerance(1e-6) * terms + rounding)
 
     def state(self, y: Float[Array, " n"], p: Scalar) -> PyTree:
         return self.system.state(y)

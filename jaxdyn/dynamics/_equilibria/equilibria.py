@@ -173,6 +173,7 @@ def _search(system: System, low: Array, high: Array, starts: int, most: int, hol
 
     def search(guess: Array) -> tuple[Array, Array, Array]:
         root, code = patient_newton(held_drift, guess, (fixed, held), max_steps=_STEPS)
+        root = root if held is None else held.cleaned(root)
         return root, code, is_equilibrium(fixed, held, root, width) & model._accepts(fixed.state(root))
 
     roots, codes, right = jax.lax.map(search, guesses, batch_size=_BATCH)

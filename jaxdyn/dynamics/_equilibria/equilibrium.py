@@ -202,6 +202,7 @@ def _solve(system: System, max_steps: int, thorough: bool) -> tuple[Equilibrium,
     elif thorough:
         totals = conserved_totals(system)
     root, code = patient_newton(held_drift, start, (system, totals), max_steps=max_steps)
+    root = root if totals is None else totals.cleaned(root)
     negative = jnp.any(root < 0)
     doubtful = jnp.all(start >= 0) & (negative | (code != OK))
     if totals is not None:

@@ -137,4 +137,6 @@ def _changes(model: EvolutionaryModel) -> Float[Array, "n sample"]:
             None
         ]
     system = system_of(model, rows[None] if layout is None else layout.joined(rows))
-    return sampled_changes(system).changes if len(system.start) <= _MOST_STATES_SCREENED else jnp.ones((1, 1))
+    if len(system.start) > _MOST_STATES_SCREENED:
+        return jnp.ones((1, 1))
+    return sampled_changes(system, sizes(system)).changes
