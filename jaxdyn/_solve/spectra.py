@@ -21,7 +21,8 @@ def ordered_eigenvalues(matrix: Float[Array, "*batch n n"], *, by_modulus: bool)
 def svd(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[Array, "n n"]]:
     """`jnp.linalg.svd`, written out for one or two rows, since LAPACK takes a batch one matrix at a time."""
     if len(matrix) > 2:
-        return jnp.linalg.svd(matrix)
+        left, values, right = jnp.linalg.svd(matrix)
+        return left, values, right
     if len(matrix) == 1:
         return jnp.where(matrix < 0, -1.0, 1.0), jnp.abs(matrix[0]), jnp.ones_like(matrix)
     size = jnp.max(jnp.abs(matrix))

@@ -162,5 +162,5 @@ def _zoom(rate: Callable, x: Array, box: Box, steps: int) -> tuple[Array, Array,
 
     zero = jnp.zeros(())
     first = jnp.int32(0), zero, zero + 1, zero, zero, zero
-    _, where, reach, *found_there = jax.lax.while_loop(lambda carry: (carry[0] < 3) & (carry[2] > 0), zoom, first)
-    return jnp.where(reach > 0, mutants(where), x[0]), *found_there
+    _, where, reach, height, top, size = jax.lax.while_loop(lambda carry: (carry[0] < 3) & (carry[2] > 0), zoom, first)
+    return jnp.where(reach > 0, mutants(where), x[0]), height, top, size
