@@ -48,3 +48,12 @@ def stored(array: Array) -> Array:
 
 
 stored.defjvp(lambda arrays, changes: (stored(arrays[0]), changes[0]))
+
+
+@jax.custom_vjp
+def stored_in_reverse(array: Array) -> Array:
+    """`array`, whose cotangent is computed on its own. It has no forward mode."""
+    return array
+
+
+stored_in_reverse.defvjp(lambda array: (array, None), lambda _, cotangent: (stored(cotangent),))

@@ -4,6 +4,7 @@ A step of s stages is stable for rates of decay up to about s²/2h. It only eval
 on at once, and it keeps a few vectors however many stages it has.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jaxtyping import Array, Int
 
+from .._batching.kernel import stored, stored_in_reverse
 from .._core.tracing import frozen, select
 from .._solve.krylov import LinearMap, field_scales, spectral_radius
 from .._solve.linear import generic_direction
@@ -160,10 +162,18 @@ def _backward(last: Any, cotangent: Vector, perturbed: Any, start: _Start, count
     """The recurrence is as stable backwards as forwards, so the stages are found again from the last two."""
     (moving, still), (w1, b) = eqx.partition(start, perturbed), _weights(count)
 
+    def kick_at(j: Array, moving: _Start, place: Vector) -> Vector:
+        start = eqx.combine(moving, still)
+
+        def field(t: Scalar, y: Vector) -> Vector:  # Fused, the arithmetic around it is redone for each neighbour.
+            return stored_in_reverse(start.field(t, stored_in_reverse(stored(y))))
+
+        return _kick(start._replace(field=field), count, j, place)
+
     def stage(i: Array, carry: Any) -> Any:
         place, stride, of_place, of_stride, total = carry
         place, of_stride = place - stride, of_stride + of_place
-        kick, back = jax.vjp(lambda m, place: _kick(eqx.combine(m, still), count, count - i, place), moving, place)
+        kick, back = jax.vjp(functools.partial(kick_at, count - i), moving, place)
         of_start, more = back(of_stride)
         return place, stride - kick, of_place + more, of_stride, jax.tree.map(jnp.add, total, of_start)
 

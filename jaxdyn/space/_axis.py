@@ -62,6 +62,14 @@ class Axis(NamedTuple):
         jumps = jumps if self.habitat is None else jnp.where(self.passable, jumps, 0.0)
         return stored(jumps) if self.rank == 1 else jumps
 
+    def rises(self, field: Cells) -> tuple[Cells, Cells]:
+        """The jumps at the lower and at the upper face of each cell."""
+        if self.rank == 1 or self.habitat is not None or self.boundary == "periodic":
+            return self.sides(self.jumps(field))
+        # In this form the reverse of a stencil fuses into one loop. It would slow a run on a periodic plane.
+        wall, within = jnp.zeros_like(self.cut(field, None, 1)), jnp.diff(field, axis=self.dim)
+        return jnp.concatenate([wall, within], self.dim), jnp.concatenate([within, wall], self.dim)
+
     def ratios(self, log_density: Cells) -> tuple[Cells, Cells]:
         """The density of the lower and of the upper neighbour, over the cell's own."""
         below, above = self.sides(stored(jnp.exp(self.jumps(log_density))))
@@ -89,7 +97,7 @@ class Axis(NamedTuple):
 
     def diffusion(self, n: Cells, coefficient: Array | None, walls: Walls) -> Cells:
         """(D N_x)_x. A wall lies half a cell away."""
-        below, above = self.weighted(*self.sides(self.jumps(n)), coefficient)
+        below, above = self.weighted(*self.rises(n), coefficient)
         rate, own = above - below, 2.0 if coefficient is None else 2 * coefficient
         if self.boundary == "absorbing":
             rate -= own * np.add(*self.absorbing(walls), dtype=np.int8) * n
@@ -109,7 +117,7 @@ class Axis(NamedTuple):
     def gene_flow(self, z: Cells, u: Cells, coefficient: Array | None) -> Cells:
         """(D Z_x)_x + 2 D u_x Z_x. Those who are lost at a wall have the mean trait, and so do not change it."""
         from_below, from_above = self.ratios(u)
-        below, above = self.weighted(*self.sides(self.jumps(z)), coefficient)
+        below, above = self.weighted(*self.rises(z), coefficient)
         return (from_above * above - from_below * below) / self.spacing**2
 
     def advection(self, n: Cells, v: Cells, scheme: str) -> Cells:
@@ -121,7 +129,7 @@ class Axis(NamedTuple):
         if scheme == "centred":  # each flux is through the upper face of a cell
             flux = (n * v + next_of(n * v)) / 2
         else:
-            rise = _limited(*self.sides(self.jumps(n))) / 2 if scheme == "limited" else 0.0
+            rise = _limited(*self.rises(n)) / 2 if scheme == "limited" else 0.0
             mean = (v + next_of(v)) / 2
             flux = mean * jnp.where(mean >= 0, n + rise, next_of(n - rise))
         if self.boundary != "periodic" or self.habitat is not None:
