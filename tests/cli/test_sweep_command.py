@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from jaxdyn.cli._commands.sweep_output import draw
 from jaxdyn.sweeps._runner import Runner
 
 FISHERY = """
@@ -86,6 +87,10 @@ def test_singular_points_by_kind(command):
     assert found.outcome.values.tolist() == [["branching", "boundary"], ["css", "boundary"]]
     np.testing.assert_allclose(found.trait.isel(point=0), [[0.3, 1], [0.3, 1]], atol=1e-8)
     assert (found.points == 1).all() and (found.kind.isel(point=1) == "").all()
+
+    found["trait"][0, 0, 1] = 0.9  # a second point, in the first cell
+    drawn = draw(found).axes[-2].collections[0].get_array().filled(np.nan)
+    np.testing.assert_allclose(drawn.T, [[np.nan, 1], [0.3, 1]], atol=1e-8)
 
 
 def test_one_singular_point_or_all_along_one_axis(command):

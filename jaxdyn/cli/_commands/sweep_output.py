@@ -76,7 +76,7 @@ def draw(result: "xr.Dataset") -> "Figure | None":
     thinned = {dim: slice(None, None, math.ceil(status.sizes[dim] / _MOST_DRAWN)) for dim in drawn}
     result = result.isel(held | thinned)
     if len(drawn) == 2 and "point" in result.dims:
-        result = result.drop_dims("point")
+        result = result.drop_dims("point").assign(_lone_trait(result))
     panels = _panels(result, drawn)[:_MOST_PANELS]
     if not panels:
         return None
@@ -93,6 +93,15 @@ def draw(result: "xr.Dataset") -> "Figure | None":
             value_map(data, ax)
     figure.suptitle(literal(", ".join([result.attrs["model"], *(f"{d} = {number(result[d].values)}" for d in held)])))
     return figure
+
+
+def _lone_trait(result: "xr.Dataset") -> dict[str, "xr.DataArray"]:
+    """A map has room for one trait in a cell, so cells with several singular points stay blank."""
+    trait = result.get("trait")
+    if trait is None or "point" not in trait.dims or trait.dtype.kind != "f":
+        return {}
+    lone = trait.count("point") == 1
+    return {"trait, where there is one point": trait.sum("point").where(lone)} if lone.any() else {}
 
 
 def _panels(result: "xr.Dataset", drawn: list[Any]) -> list["xr.DataArray"]:
