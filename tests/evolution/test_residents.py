@@ -249,3 +249,25 @@ def test_a_total_is_held_where_rates_are_small_differences(pair, background):
     gains = np.array([model.payoff(x, y) - model.payoff(y, y), model.payoff(y, x) - model.payoff(x, x)])
     densities = jd.resident(model, jnp.array(pair), cycles=False).community.densities
     np.testing.assert_allclose(densities, gains / gains.sum(), rtol=1e-6)
+
+
+class SourceAndSink(jd.EvolutionaryModel):
+    leak: float = 1e-12
+    K: float = 1.0
+    trait_bounds = (0.0, 1.0)
+
+    def growth(self, trait, env):
+        return jnp.array([[1 - env.densities[:, 0].sum() / self.K, 0], [self.leak, -0.5]])
+
+    def initial(self, traits):
+        return jd.Community(traits, jnp.ones((len(traits), 2)))
+
+
+def test_a_scarce_morph_may_feed_a_class_by_a_trickle():
+    def shares(leak, K):
+        return jd.resident(SourceAndSink(leak, K), 0.5, cycles=False).community.densities[0] / K
+
+    leak, K = (x.ravel() for x in np.meshgrid(10.0 ** np.arange(-16, 0), 10.0 ** np.arange(-10, 3)))
+    source, sink = jax.vmap(shares)(leak, K).T
+    np.testing.assert_allclose(source, 1, rtol=1e-8)
+    np.testing.assert_allclose(sink, 2 * leak, rtol=1e-8, atol=1e-7)  # below 1e-7 of its morph, a class may count as 0

@@ -152,3 +152,9 @@ def test_singular_strategy_through_p():
     assert_allclose([change.parameter, change.state.trait, p[0]], [0.36, 0.5, 0.2], atol=1e-6)
     assert_allclose(states.trait, (p - 0.2) / (p - 0.04), atol=1e-8)
     assert set(states.kind[p < 0.359]) == {"branching"} and set(states.kind[p > 0.361]) == {"css"}
+
+
+@pytest.mark.parametrize(("p", "s"), [(0.955, 0.1775), (0.995, 0.0175), (0.995, 0.4075)])
+def test_the_dimorphism_is_found_where_the_sedentary_morph_is_scarce(p, s):
+    pair = jd.singular_point(Dispersal(p, s), [0.0, 0.75], cycles=False)
+    assert_allclose(pair.trait, [0, (1 - s + p * s) / (2 * (1 - s) + p * s)], atol=1e-8)

@@ -1,7 +1,7 @@
 """The check that a state is the residents' equilibrium. It knows only the model and the state, and no units."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Float
 
 from ..._core.tracing import largest, tolerance
 from ..._solve.positive import Candidate, Settled, floor, relative_rates
@@ -20,7 +20,8 @@ def certified(ecology: Ecology, found: Candidate) -> Settled:
     absent, discrete = found.absent, ecology.system.model.discrete
     least = floor(ecology.typical)
     # A model may divide by a 0, so absent entries are only made minute.
-    y = jnp.where(absent & ~_negligible(ecology, found), jnp.clip(least, tolerance(1e-20) * found.y, found.y), found.y)
+    minute = jnp.clip(least, tolerance(1e-20) * found.y, found.y)
+    y = jnp.where(absent, jnp.clip(_negligible(ecology, found), minute, found.y), found.y)
     rate, slopes = relative_rates(ecology.linearised, y, discrete)
     sensitivity, identity = jnp.sum(jnp.abs(slopes), axis=1), jnp.eye(len(y))
     scale = largest(jnp.abs(rate) + jnp.abs(jnp.diagonal(slopes)))
@@ -40,11 +41,11 @@ def certified(ecology: Ecology, found: Candidate) -> Settled:
     return Settled(jnp.where(absent, 0.0, y), converged, jnp.isfinite(jnp.sum(rate) + scale), stable, neutral)
 
 
-def _negligible(ecology: Ecology, found: Candidate) -> Bool[Array, " n"]:
-    """The classes that are lost in rounding beside the rest of their morph, and so may count as absent though fed."""
+def _negligible(ecology: Ecology, found: Candidate) -> Float[Array, " n"]:
+    """The size at which a class is lost beside the rest of its morph. If it declines there, it is absent though fed."""
     present = ecology.system.state(jnp.where(found.absent, 0.0, found.y))
     if present.densities.ndim == 1:
-        return jnp.zeros(found.y.shape, bool)
+        return jnp.zeros_like(found.y)
     totals = jnp.broadcast_to(jnp.sum(present.densities, axis=1, keepdims=True), present.densities.shape)
     beside = Community(present.traits, totals, None if present.others is None else 0 * present.others)
-    return found.y < tolerance(1e-7) * ecology.system.model._pack(beside)
+    return tolerance(1e-7) * ecology.system.model._pack(beside)
