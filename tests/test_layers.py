@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
+    "_jax",
     "_core",
     "_batching",
     "_solve",

@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from .._core.compiling.program import Arrays, in_terms_of
 from .._core.compiling.rewriting import without_reverse_rules
+from .._jax import kernels
 
 Indices = tuple[int, ...]
 
@@ -101,7 +102,7 @@ def _batch(xs: Arrays, axes: Sequence[int | None], *, f: _Function) -> tuple[Arr
         ]
 
     outputs = tuple(ShapedArray((size, *out.shape), out.dtype) for out in f.outputs)
-    batched = _Function(lambda xs: jax.vmap(f.value, (axes,))(list(xs)), vjp, outputs)
+    batched = _Function(lambda xs: jax.vmap(kernels.per_cell(f.value), (axes,))(list(xs)), vjp, outputs)
     return _primitive.bind(*xs, f=batched), [0] * len(outputs)
 
 
@@ -113,3 +114,4 @@ ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch
 mlir.register_lowering(_primitive, mlir.lower_fun(lambda *xs, f: f.value(xs), multiple_results=True))
+kernels.expansion("derivative")(lambda *xs, f: f.value(xs))

@@ -17,6 +17,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
+from .._jax.jaxprs import scan_lengths
 from .jaxprs import as_function, operations_in
 
 _LONGEST_WRITTEN_OUT, _LARGEST_PRODUCT = 8, 256
@@ -109,7 +110,7 @@ def apply(eqn: JaxprEqn, inputs: list[Value], lanes: int) -> list[Value]:
         return evaluate(*inner, lanes)
     if name == "while":
         return _while(params, inputs, lanes)
-    if name == "scan" and params.get("num_carry") == len(eqn.outvars) == len(inputs) - params.get("num_consts", 0):
+    if name == "scan" and scan_lengths(params) == (len(inputs) - len(eqn.outvars), len(eqn.outvars)):
         # A plain loop that fills in rows, as the stages of a step do, is ten times as fast with the batch first.
         within = operations_in(params["jaxpr"].jaxpr)
         if "while" in within or within.isdisjoint({"scatter", "dynamic_update_slice"}):
@@ -183,7 +184,8 @@ def _while(params: dict[str, Any], inputs: list[Value], lanes: int) -> list[Valu
 
 def _repeat(params: dict[str, Any], inputs: list[Value], lanes: int) -> list[Value]:
     """A loop of fixed length. Its counter must stay the same in every lane, or indexing by it would be a gather."""
-    constants, start, jaxpr = inputs[: params["num_consts"]], inputs[params["num_consts"] :], params["jaxpr"].jaxpr
+    fixed, _ = scan_lengths(params)
+    constants, start, jaxpr = inputs[:fixed], inputs[fixed:], params["jaxpr"].jaxpr
     varies, before = [value.varies for value in start], None
     while varies != before:
         reached = {var for var, v in zip(jaxpr.invars, [c.varies for c in constants] + varies, strict=True) if v}

@@ -17,10 +17,11 @@ from equinox.internal import unvmap_any
 from jax.core import ShapedArray, eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._core.tracing import frozen
+from .._jax import kernels
 from . import lanes as _lanes
 from .jaxprs import largest_array, pruned
 from .lanes import Value
@@ -113,6 +114,27 @@ def _run(
     return [y.reshape(needed.shape + y.shape[1:]) for y in out]
 
 
+def _as_batch(needed: Array, jaxpr: ClosedJaxpr, axes: tuple[tuple[bool, ...], ...]) -> kernels.Batch:
+    """For a kernel, in which each cell takes its own branch."""
+
+    def if_needed(is_needed: Array, *operands: Array) -> list[Array]:
+        zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in _outputs(jaxpr)]
+        return jax.lax.cond(is_needed, lambda: jaxpr_as_fun(jaxpr)(*operands), lambda: zeros)
+
+    program = jax.make_jaxpr(if_needed)(ShapedArray((), bool), *jaxpr.in_avals)
+    return kernels.Batch(program, needed.shape, ((True,) * needed.ndim, *axes))
+
+
+def _described(platform: str, needed: Array, *operands: Array, chunk: int, **params: Any) -> tuple[kernels.Batch, Any]:
+    by_xla = functools.partial(_run, needed, *operands, chunk=chunk, on_cpu=platform == "cpu", **params)
+    return _as_batch(needed, **params), by_xla
+
+
+@kernels.expansion("where_needed")
+def _within_a_kernel(needed: Array, *operands: Array, chunk: int, **params: Any) -> list[Array]:
+    return _as_batch(needed, **params).one_by_one(needed, *operands)
+
+
 def _alone(jaxpr: ClosedJaxpr, inputs: Sequence[Value], _: int) -> list[Value]:
     return [Value(y, False) for y in jaxpr_as_fun(jaxpr)(*(x.array[..., 0] if x.varies else x.array for x in inputs))]
 
@@ -146,9 +168,7 @@ def _call(*args: Array, **params: Any) -> list[Array]:
 _primitive.def_impl(_call)
 _primitive.def_effectful_abstract_eval(_abstract)
 batching.primitive_batchers[_primitive] = _batch
-# A rule for each platform does what `lax.platform_dependent` would, without tracing the work for both.
-mlir.register_lowering(_primitive, mlir.lower_fun(functools.partial(_run, on_cpu=False)))
-mlir.register_lowering(_primitive, mlir.lower_fun(functools.partial(_run, on_cpu=True)), platform="cpu")
+kernels.lowering(_primitive, _described)
 
 
 def smoothly_where_needed(needed: Bool[ArrayLike, ""], fn: Callable[..., T], *args: Any, chunk: int | None) -> T:

@@ -23,6 +23,7 @@ import numpy as np
 from jax.experimental.layout import Layout
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from ..._jax import kernels
 from .. import cache
 
 Tier = Literal["none", "one_cycle", "loops", "scalars", "vectors"]
@@ -51,7 +52,7 @@ _TIERS: dict[Tier, dict[str, Any]] = {
     "scalars": _OLDER_EMITTERS | _WIDE | _IN_PARTS,
     "vectors": _WIDE | _OWN_REDUCTIONS,
 }
-_LIBRARIES = ("equinox", "diffrax", "optimistix", "lineax", "optax", "scipy", "pandas")
+_LIBRARIES = ("equinox", "diffrax", "optimistix", "lineax", "llvmlite", "optax", "scipy", "pandas")
 _SECONDS_OF_SILENCE = 2.0
 
 # JAX 0.12 compares this object by identity, so with a copy of it the outputs of a loaded executable match no type.
@@ -78,7 +79,8 @@ def keep(key: str, value: Any) -> None:
 def load(key: str) -> Any:
     """The executable that was kept on disk, or None."""
     with contextlib.suppress(Exception):
-        serialized, backend, device_ids, needs_lapack = recall(key)
+        serialized, backend, device_ids, needs_lapack, machine_code = recall(key)
+        kernels.register(machine_code)
         if needs_lapack:  # JAX finds LAPACK's routines when it lowers the first of them
             jax.jit(jnp.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
         devices = {device.id: device for device in jax.devices(backend)}
@@ -98,8 +100,8 @@ def build(lowered: Any, tier: Tier, interface: Any, backend: str) -> tuple[Any, 
         return executable, key
     executable = lowered.compile(options)
     with contextlib.suppress(Exception):  # what cannot be serialised differs between versions and devices
-        devices = executable.runtime_executable().local_devices()
-        keep(key, (serialize(executable), backend, [device.id for device in devices], "lapack_" in text))
+        device_ids = [device.id for device in executable.runtime_executable().local_devices()]
+        keep(key, (serialize(executable), backend, device_ids, "lapack_" in text, kernels.machine_code(text)))
     return executable, key
 
 
@@ -136,7 +138,7 @@ def _installation() -> str:
     ]
     versions = sys.version, jax.__version__, jaxlib.version.__version__, np.__version__, sorted(installed)
     hardware = platform.machine(), sorted(processor), device.device_kind, device.client.platform_version
-    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "EQX_ON_ERROR")]
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "EQX_ON_ERROR", "JAXDYN_KERNELS")]
     return repr((sha.hexdigest(), versions, hardware, jax.device_count(), flags))
 
 

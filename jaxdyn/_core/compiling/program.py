@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from ..._jax import kernels
 from ..devices import in_shard_map, outside_shard_map, platform_of, varying_alike
 from .executable import FOR_A_BATCH, Tier, build, keep, key_of, load, recall, waiting
 from .rewriting import unordered
@@ -65,9 +66,10 @@ class Program:
         return cast(ClosedJaxpr, self._traced), self._extra
 
     def inline(self, *xs: Any) -> list[Array]:
-        """The outputs, as part of a larger traced program."""
-        self.trace()
-        return self._jitted(*xs)
+        """The outputs, as part of a larger traced program. Under `vmap` they may come from a kernel."""
+        traced, _ = self.trace()
+        is_batched = any(getattr(x, "batch_dim", None) is not None for x in xs)
+        return kernels.per_cell_call(traced, xs) if is_batched else self._jitted(*xs)
 
     def __call__(self, *xs: Any) -> list[Array]:
         return _call.bind(*(varying_alike(xs) if in_shard_map() else xs), program=self)
@@ -237,3 +239,4 @@ ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
 batching.primitive_batchers[_call] = _batch
 mlir.register_lowering(_call, _lower)
+kernels.expansion("program")(lambda *xs, program: program.inline(*xs))

@@ -1,0 +1,1 @@
+"""Code that works on the internals of JAX."""

@@ -1,0 +1,31 @@
+"""What differs between versions of JAX in the form of a traced program."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.extend.core
+from jax._src.interpreters import partial_eval
+from jax.extend.core import JaxprEqn
+
+# This moved from `jax.core` in JAX 0.10.
+_core: Any = jax.extend.core if hasattr(jax.extend.core, "jaxprs_in_params") else jax.core
+
+
+def inner_jaxprs(eqn: JaxprEqn) -> Iterator[Any]:
+    """The bodies of a loop, a branch or a call."""
+    return _core.jaxprs_in_params(eqn.params)
+
+
+def scan_lengths(params: Mapping[str, Any]) -> tuple[int, int]:
+    """How many of a `scan`'s operands are constants, and how many it carries."""
+    if "num_carry" in params:  # until JAX 0.10
+        return params["num_consts"], params["num_carry"]
+    constants, carry, _ = params["ft_in"].unpack()
+    return len(constants), len(carry)
+
+
+def low_level(program: Any) -> Any:
+    """A closed jaxpr, with the primitives that JAX defines by other ones, such as `custom_root`, written out."""
+    is_high = getattr(program.jaxpr, "is_high", False)
+    return getattr(partial_eval, "lower_jaxpr2")(program) if is_high else program  # noqa: B009

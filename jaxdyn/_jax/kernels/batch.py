@@ -1,0 +1,84 @@
+"""A batch of cells that all run one traced program, and the graph that computes any one of them."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array
+
+from ..jaxprs import low_level
+from . import arrays
+from .graph import I64, Graph, Node
+from .rules import Translator, dtype_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """`program` is a closed jaxpr. `axes[i]` says which axes of the batch's `shape` lead the shape of operand i."""
+
+    program: Any
+    shape: tuple[int, ...]
+    axes: tuple[tuple[bool, ...], ...]
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def outputs(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(self.shape + aval.shape, aval.dtype) for aval in self.program.out_avals]
+
+    def side_by_side(self, *operands: Array) -> list[Array]:
+        """The results by `jax.vmap`."""
+        function = jaxpr_as_fun(self.program)
+        for axis in reversed(range(len(self.shape))):
+            function = jax.vmap(function, [0 if has[axis] else None for has in self.axes], axis_size=self.shape[axis])
+        return function(*operands)
+
+    def one_by_one(self, *operands: Array) -> list[Array]:
+        """The results by a loop, which is how a kernel takes a batch within one of its cells."""
+        if not self.shape:
+            return jaxpr_as_fun(self.program)(*operands)
+
+        def cell(number: Array) -> list[Array]:
+            index = arrays.unraveled(number, self.shape)  # pyright: ignore[reportArgumentType]
+            pairs = zip(operands, self.axes, strict=True)
+            return jaxpr_as_fun(self.program)(*(x[tuple(itertools.compress(index, has))] for x, has in pairs))
+
+        found = jax.lax.scan(lambda turn, _: (turn + 1, cell(turn)), np.int32(0), length=self.count)[1]
+        return [x.reshape(self.shape + x.shape[1:]) for x in found]
+
+
+class Cell:
+    """The graph of a cell of a batch. It does not depend on the length of the batch's first axis."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.graph, self._batch = Graph(), batch
+        number = self.graph.add("cell", I64)
+        index: Any = arrays.unraveled(number, (2, *batch.shape[1:])) if batch.shape else []
+
+        def operand(position: int, aval: Any) -> arrays.Array:
+            has = batch.axes[position]
+            row = arrays.raveled(list(itertools.compress(index, has)), tuple(itertools.compress(batch.shape, has)))
+            row = number if has and all(has) else number.like(row)
+            return arrays.argument(self.graph, position, row, aval.shape, dtype_of(aval))
+
+        with np.errstate(all="ignore"):  # constants fold to what the kernel would compute
+            operands = list(itertools.starmap(operand, enumerate(batch.program.in_avals)))
+            results = Translator(self.graph).call(low_level(batch.program), operands)
+            for position, result in enumerate(results):
+                arrays.iterate(self.graph, result.shape, functools.partial(_write, position, number, result), [])
+
+
+def _write(output: int, cell: Node, result: arrays.Array, index: arrays.Index, _: Any) -> list[arrays.Array]:
+    position = arrays.raveled(index, result.shape)
+    offset = position.to(I64) if isinstance(position, Node) else position
+    result.graph.write(output, cell * result.size + offset, result.at(index))
+    return []
+
+

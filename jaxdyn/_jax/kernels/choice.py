@@ -1,0 +1,65 @@
+"""Whether a batch becomes a kernel or is left to XLA. The choice depends on the program and the batch's size alone."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+from ..jaxprs import inner_jaxprs
+from . import cpu, gpu
+from .batch import Batch, Cell
+from .graph import Unsupported
+
+_SETTINGS = ("auto", "on", "off", "explain")
+_FEWEST_CELLS = int(os.environ.get("KMIN", 16))
+_MOST_BUFFERS = 480  # CUDA takes 4096 bytes of arguments
+
+
+def setting() -> str:
+    """The value of `JAXDYN_KERNELS`."""
+    given = os.environ.get("JAXDYN_KERNELS", "").lower() or "auto"
+    if given not in _SETTINGS:
+        raise ValueError(f"JAXDYN_KERNELS must be one of {', '.join(_SETTINGS)}, not {given!r}.")
+    return given
+
+
+def results(batch: Batch, operands: Sequence[Array], platform: str, otherwise: Callable[[], list[Array]]) -> list[Array]:
+    """The results of a batch on a platform: by a kernel if that suits, and else `otherwise()`."""
+    try:
+        _check(batch, platform)
+        cell = Cell(batch)
+    except Unsupported as reason:
+        _explain(batch, platform, f"XLA, as {reason}")
+        return otherwise()
+    _explain(batch, platform, f"one kernel of {cell.graph.count} operations")
+    return {"cpu": cpu.launch, "cuda": gpu.launch}[platform](batch, cell, operands)
+
+
+def _check(batch: Batch, platform: str) -> None:
+    if setting() == "off":
+        raise Unsupported("kernels are off")
+    if platform not in ("cpu", "cuda"):
+        raise Unsupported("there are no kernels for this platform")
+    if platform == "cuda" and setting() != "on" and jax.default_backend() != "gpu":
+        raise Unsupported("there is no GPU here")
+    if batch.count < _FEWEST_CELLS:
+        raise Unsupported(f"it has fewer than {_FEWEST_CELLS} cells")
+    if batch.program.effects:
+        raise Unsupported("it has a side effect, such as a debug print")
+    if len(batch.program.in_avals) + len(batch.program.out_avals) > _MOST_BUFFERS:
+        raise Unsupported(f"it has over {_MOST_BUFFERS} inputs and outputs")
+    if not _has_loop(batch.program.jaxpr):
+        raise Unsupported("it has no loop")
+
+
+def _has_loop(jaxpr: Any) -> bool:
+    loops = ("while", "scan", "derivative", "program")
+    return any(eqn.primitive.name in loops or any(map(_has_loop, inner_jaxprs(eqn))) for eqn in jaxpr.eqns)
+
+
+def _explain(batch: Batch, platform: str, verdict: str) -> None:
+    if setting() == "explain":
+        print(f"jaxdyn: a batch of shape {batch.shape} on {platform} goes to {verdict}.", file=sys.stderr)
