@@ -33,6 +33,15 @@ class _Predation(jd.Model):
         return 0.05 * y
 
 
+class _Guild(jd.Model):
+    """Many species that compete alike."""
+
+    r: float
+
+    def vector_field(self, t: Any, n: Any) -> Any:
+        return n * (self.r - n - 0.1 * n.sum())
+
+
 class _Spread(jd.Model):
     """Fisher's equation."""
 
@@ -128,6 +137,7 @@ EXACT: dict[str, Callable[[], Any]] = {
     ),
     "simulate-grid": _over(0.5, 2, _spread),
     "equilibrium": _over(2, 5, lambda K: jd.equilibrium(_Predation(K), _START).eigenvalues.real.max()),
+    "equilibrium-wide": _over(1, 2, lambda r: jd.equilibrium(_Guild(r), np.ones(48)).state),
     "equilibria": _over(2, 5, lambda K: jd.equilibria(_Predation(K), [0, 0], [6, 6]).count),
     "cycle": _over(3.5, 5, lambda K: jd.cycle(_Predation(K), _START).period),
     "lyapunov": _over(2, 2.5, lambda K: jd.lyapunov(_Predation(K), _START, 200, rtol=1e-9).exponents),
@@ -143,7 +153,7 @@ EXACT: dict[str, Callable[[], Any]] = {
         0.9,
         lambda width: (
             jd.trait_distribution(
-                _Competition(width), _one_type(), _TIMES, mutation_rate=0.1, mutation_sd=0.1, rtol=1e-9
+                _Competition(width), _one_type(), _TIMES, mutation_rate=0.1, mutation_sd=0.2, bins=41, rtol=1e-9
             ).densities
         ),
     ),
@@ -156,6 +166,9 @@ EXACT: dict[str, Callable[[], Any]] = {
 RANDOM: dict[str, Callable[[], Any]] = {
     "individuals": _mean(lambda key: jd.individuals(_Competition(), _one_type(), [0, 2], key).counts[-1].sum()),
     "lattice.run": _mean(lambda key: jd.lattice.run(Aposematism(), np.full((8, 8), 200), 10, key).observed[-1]),
+    "lattice.run-wide": _mean(
+        lambda key: jd.lattice.run(Aposematism(), np.full((100, 100), 200), 3, key).observed[-1]
+    ),
     "lattice.fixation_probability": _fixation,
     "lattice.derivative": _lattice_derivative,
 }

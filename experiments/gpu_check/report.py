@@ -8,17 +8,22 @@ import multiprocessing
 import os
 import platform
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+import jaxdyn as jd
+
 from ..benchmarks._harness import Row, Timing, benchmark_names, peak_megabytes, rows_of, table_of, timed
 from .paths import EXACT, RANDOM
 
 _TOLERANCE, _STANDARD_ERRORS = 1e-6, 5
+_MOST_AT_ONCE = 12  # each process takes about half a gigabyte of a card's memory
+
+Outcome = tuple[list[Row], bool]
 
 
 def main(arguments: list[str]) -> int:
@@ -32,28 +37,43 @@ def main(arguments: list[str]) -> int:
         )
     parser.add_argument("--out", type=Path, default=Path("results/gpu-check.txt"))
     options = vars(parser.parse_args(arguments))
-    work = [(kind, name) for kind in known for name in known[kind] if {"all", name} & set(options[kind])]
-    if not work:
+    paths, benchmarks = ([name for name in known[kind] if {"all", name} & set(options[kind])] for kind in known)
+    if not paths and not benchmarks:
         parser.error("there is nothing to run.")
-    out, rows, failures = options["out"], [], 0
+    out, rows, failures, count = options["out"], [], 0, len(paths) + len(benchmarks)
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         out.touch()
     except OSError as error:
         parser.error(f"cannot write {out}: {error.strerror}.")
-    heading, device = _apart(_machine)
-    for done, (kind, name) in enumerate(work, 1):
-        print(f"[{done}/{len(work)}] {name}", file=sys.stderr, flush=True)
-        try:
-            found, passed = _path(name) if kind == "paths" else (_apart(rows_of, name), True)
-        except Exception as error:
-            cause = " ".join(f"FAILED: {type(error).__name__}: {error}".split())[:300]
-            found, passed = [Row(name, "", math.nan, math.nan, cause, math.nan, math.nan)], False
+    heading, device = apart(_machine)
+    for done, (found, passed) in enumerate(_outcomes(paths, benchmarks), 1):
+        print(f"[{done}/{count}] {found[0].task}: {found[0].accuracy}", file=sys.stderr, flush=True)
         rows, failures = rows + found, failures + (not passed)
-        tally = f"{done} of {len(work)} were run, and {failures} failed or differed."
+        tally = f"{done} of {count} were run, and {failures} failed or differed."
         out.write_text(f"{heading}\n{tally}\n\n{table_of(rows, device)}\n", encoding="utf-8")
     print(f"{out.read_text(encoding='utf-8')}\nSaved {out}")
     return int(failures > 0)
+
+
+def _outcomes(paths: list[str], benchmarks: list[str]) -> Iterator[Outcome]:
+    """Paths spend their time compiling, so several run at once. A benchmark has the machine to itself."""
+    pool = concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_AT_ONCE))
+    try:
+        for future in concurrent.futures.as_completed([pool.submit(_attempt, _path, name) for name in paths]):
+            yield future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    for name in benchmarks:
+        yield _attempt(lambda name: (apart(rows_of, name), True), name)
+
+
+def _attempt(work: Callable[[str], Outcome], name: str) -> Outcome:
+    try:
+        return work(name)
+    except Exception as error:
+        cause = " ".join(f"FAILED: {type(error).__name__}: {error}".split())[:300]
+        return [Row(name, "", math.nan, math.nan, cause, math.nan, math.nan)], False
 
 
 def compare(ours: Any, on_cpu: Any, random: bool) -> tuple[bool, str]:
@@ -74,31 +94,35 @@ def compare(ours: Any, on_cpu: Any, random: bool) -> tuple[bool, str]:
     return bool(max(gaps) <= _TOLERANCE), f"differs by {max(gaps):.0e} of the largest value"
 
 
-def _path(name: str) -> tuple[list[Row], bool]:
-    (ours, memory), (theirs, _) = _apart(_timed_path, name, False), _apart(_timed_path, name, True)
+def _path(name: str) -> Outcome:
+    (ours, memory), (theirs, _) = apart(_timed_path, name, False), apart(_timed_path, name, True)
     passed, how = compare(ours.value, theirs.value, name in RANDOM)
     accuracy = f"{'ok' if passed else 'DIFFERS'}: {how}"
-    return [Row(name, "the CPU", ours.seconds, theirs.seconds, accuracy, ours.compile_seconds, memory)], passed
+    return [Row(name, "XLA on the CPU", ours.seconds, theirs.seconds, accuracy, ours.compile_seconds, memory)], passed
 
 
-def _timed_path(name: str, on_cpu: bool) -> tuple[Timing[Any], float]:
-    if on_cpu:
-        jax.config.update("jax_platforms", "cpu")
-    return timed(lambda: jax.device_get((EXACT | RANDOM)[name]()), repeats=1), peak_megabytes()
+def _timed_path(name: str, is_reference: bool) -> tuple[Timing[Any], float]:
+    """The device is named, or else small work would stay on the CPU. The reference uses none of jaxdyn's kernels."""
+    if is_reference:
+        os.environ["JAXDYN_KERNELS"] = "off"
+    with jax.default_device(jax.devices("cpu" if is_reference else None)[0]):
+        return timed(lambda: jax.device_get((EXACT | RANDOM)[name]()), repeats=1), peak_megabytes()
 
 
 def _machine() -> tuple[str, str]:
     device = jax.devices()[0]
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jaxdyn", "jax", "diffrax"))
+    libraries = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "diffrax", "llvmlite"))
+    versions = ", ".join([f"jaxdyn {jd.__version__}", *libraries])
     heading = (
         f"{versions}; Python {platform.python_version()} on {platform.system()} {platform.machine()}, "
         f"{os.cpu_count()} cores; {jax.device_count()} x {device.device_kind} "
         f"({' '.join(device.client.platform_version.split())})."
     )
-    alone = "\nJAX found no GPU, so the CPU is compared with itself." if device.platform == "cpu" else ""
+    alone = "\nJAX found no GPU, so kernels on the CPU are compared with XLA on the CPU." if device.platform == "cpu" else ""
     return heading + alone, device.device_kind
 
 
-def _apart(function: Callable[..., Any], *args: Any) -> Any:
+def apart(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, in a new process."""
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()

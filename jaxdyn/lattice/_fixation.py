@@ -17,6 +17,7 @@ from .._core.progress import progress_bar
 from .._core.status import Status, mask, report
 from .._core.text import number, table
 from .._core.tracing import is_concrete, is_staging
+from .._jax.kernels import per_cell
 from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure
 from ._model import Model
 from ._run import UPDATES_PER_LEG
@@ -233,7 +234,7 @@ def _search(
             first,
         )
 
-    now = jax.vmap(search)(now, keys)
+    now = jax.vmap(per_cell(search))(now, keys)
     return now, ~jnp.any(jax.vmap(undecided)(now))
 
 

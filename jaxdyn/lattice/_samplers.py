@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Float32, Int32, PRNGKeyArra
 
 from .._core.status import Status, define, first_failure, report
 from .._core.tracing import is_concrete
+from .._jax.kernels import per_cell
 from ._streams import Streams, streams
 
 INVALID_DRAW = define(
@@ -20,8 +21,17 @@ INVALID_DRAW = define(
 MOST_TRIALS = 2**20
 MOST_SCATTERED = 2**30
 _FEW_TRIALS = 24  # so few that one draw for each is quicker than halving them again
-_TRIALS_AT_ONCE = 6
-_WORDS_AT_ONCE = 4
+
+Count = Int32[Array, ""]
+
+
+class _Trials(NamedTuple):
+    """Binomial trials that the binary digits before number `digit` have not settled. `p` has the digits that are left."""
+
+    digit: Count
+    unsettled: Count
+    p: Float[Array, ""]
+    successes: Count
 
 
 def uniform(key: PRNGKeyArray, shape: Sequence[int]) -> Float32[Array, "..."]:
@@ -119,68 +129,71 @@ def demand(holds: Bool[Array, "..."], message: str) -> None:
 
 @jax.jit(static_argnums=3)
 def _binomial(key: PRNGKeyArray, n: Array, p: Array, shape: tuple[int, ...]) -> Int32[Array, "..."]:
+    n, p = (jnp.broadcast_to(x, shape).ravel() for x in (n, jax.lax.stop_gradient(p)))
+    return jax.vmap(per_cell(_successes))(streams(key, n.size), n, p).reshape(shape)
+
+
+def _successes(source: Streams, n: Count, p: Float[Array, ""]) -> Count:
     """A trial succeeds if a uniform number is below p. Compare the two a binary digit at a time, for all the trials.
 
     Each digit settles the trials whose digit differs from p's, about half of them, and costs one random bit a trial.
     """
-    source = streams(key, math.prod(shape))
 
-    def halve(carry: Any) -> Any:
-        digit, _, n, p, successes = carry
-        many = n > _FEW_TRIALS
-        zeros = _count_heads(source.skip(digit << 16), n, carry[1])
-        one = p >= 0.5
-        successes += jnp.where(many & one, zeros, 0)
-        n = jnp.where(many, jnp.where(one, n - zeros, zeros), n)
-        return digit + 1, jnp.max(n), n, jnp.where(many, 2 * p - one, p), successes
+    def halve(trials: _Trials) -> _Trials:
+        zeros = _count_heads(source.skip(trials.digit << 16), trials.unsettled)
+        is_one = trials.p >= 0.5
+        unsettled = jnp.where(is_one, trials.unsettled - zeros, zeros)
+        successes = trials.successes + jnp.where(is_one, zeros, 0)
+        return _Trials(trials.digit + 1, unsettled, 2 * trials.p - is_one, successes)
 
-    most = jnp.max(n, initial=0)
-    n, p = jnp.broadcast_to(n, shape).ravel(), jnp.broadcast_to(jax.lax.stop_gradient(p), shape).ravel()
-    if n.size == 0:
-        return n.reshape(shape)
-    start = (jnp.int32(1), most, n, p, jnp.zeros_like(n))
-    _, most, n, p, successes = jax.lax.while_loop(lambda carry: carry[1] > _FEW_TRIALS, halve, start)
-    return _add_trials(source, n, p, most, successes).reshape(shape)
+    start = _Trials(jnp.int32(1), n, p, jnp.int32(0))
+    few = jax.lax.while_loop(lambda trials: trials.unsettled > _FEW_TRIALS, halve, start)
+    return few.successes + _one_by_one(source, few.unsettled, few.p)
 
 
-def _count_heads(source: Streams, n: Int32[Array, " lane"], most: Int32[Array, ""]) -> Int32[Array, " lane"]:
-    def add(carry: Any) -> Any:
+def _count_heads(source: Streams, tosses: Count) -> Count:
+    def add(carry: tuple[Count, Count]) -> tuple[Count, Count]:
         word, heads = carry
-        here = source.skip(word)
-        for k in range(_WORDS_AT_ONCE):
-            unused = jnp.maximum(32 * (word + k + 1) - n, 0).astype(jnp.uint32)
-            heads += jax.lax.population_count(here.bits(k) >> unused).astype(jnp.int32)  # XLA shifts by 32+ to 0
-        return word + _WORDS_AT_ONCE, heads
+        unused = jnp.maximum(32 * (word + 1) - tosses, 0).astype(jnp.uint32)
+        return word + 1, heads + jax.lax.population_count(source.skip(word).bits() >> unused).astype(jnp.int32)
 
-    return jax.lax.while_loop(lambda carry: 32 * carry[0] < most, add, (jnp.int32(0), jnp.zeros_like(n)))[1]
+    return jax.lax.while_loop(lambda carry: 32 * carry[0] < tosses, add, (jnp.int32(0), jnp.int32(0)))[1]
 
 
-def _add_trials(
-    source: Streams, n: Int32[Array, " lane"], p: Float[Array, " lane"], most: Int32[Array, ""], successes: Array
-) -> Int32[Array, " lane"]:
-    threshold: UInt32[Array, " lane"] = jnp.round(p * 2.0**31).astype(jnp.uint32)
+def _one_by_one(source: Streams, n: Count, p: Float[Array, ""]) -> Count:
+    threshold = jnp.round(p * 2.0**31).astype(jnp.uint32)
 
-    def add(carry: Any) -> Any:
-        done, successes = carry
-        here = source.skip(done)
-        for k in range(_TRIALS_AT_ONCE):
-            successes += (done + k < n) & (here.bits(k) >> 1 < threshold)
-        return done + _TRIALS_AT_ONCE, successes
+    def add(trial: Count, successes: Count) -> Count:
+        return successes + (source.skip(trial).bits() >> 1 < threshold)
 
-    return jax.lax.while_loop(lambda carry: carry[0] < most, add, (jnp.int32(0), successes))[1]
+    return jax.lax.fori_loop(jnp.int32(0), n, add, jnp.int32(0))
 
 
 @jax.jit(static_argnums=2)
-def _scatter(key: PRNGKeyArray, count: Int32[Array, ""], shape: tuple[int, ...]) -> Int32[Array, "rows columns"]:
+def _scatter(key: PRNGKeyArray, count: Count, shape: tuple[int, ...]) -> Int32[Array, "rows columns"]:
     at_once = 1 + math.prod(shape) // 128
     source = streams(key, at_once)
 
-    def add(carry: Any) -> Any:
-        turn, landed = carry
-        here = source.skip(2 * turn)
-        rows, columns = (here.bits(axis) % np.uint32(size) for axis, size in enumerate(shape))
-        real = turn * at_once + jnp.arange(at_once, dtype=jnp.int32) < count
-        return turn + 1, landed.at[rows, columns].add(real.astype(jnp.int32))
+    def habitats(lanes: Streams, turn: Count) -> list[UInt32[Array, "..."]]:
+        return [lanes.skip(2 * turn).bits(axis) % np.uint32(size) for axis, size in enumerate(shape)]
 
-    start = (jnp.int32(0), jnp.zeros(shape, jnp.int32))
-    return jax.lax.while_loop(lambda carry: carry[0] * at_once < count, add, start)[1]
+    def in_turns() -> Array:
+        def add(turn: Count, landed: Array) -> Array:
+            is_real = turn * at_once + jnp.arange(at_once, dtype=jnp.int32) < count
+            return landed.at[*habitats(source, turn)].add(is_real.astype(jnp.int32))
+
+        return jax.lax.fori_loop(jnp.int32(0), -(-count // at_once), add, jnp.zeros(shape, jnp.int32))
+
+    def in_row(row: UInt32[Array, ""]) -> Array:
+        def add(individual: Count, landed: Array) -> Array:
+            turn, lane = jnp.divmod(individual, at_once)
+            its_row, its_column = habitats(jax.tree.map(lambda leaf: leaf[lane], source), turn)
+            return landed.at[its_column].add((its_row == row).astype(jnp.int32))
+
+        return jax.lax.fori_loop(jnp.int32(0), count, add, jnp.zeros(shape[1], jnp.int32))
+
+    def by_rows() -> Array:
+        """The same counts. A thread for each row goes through all the individuals, so the host is not waited for."""
+        return jax.vmap(per_cell(in_row))(jnp.arange(shape[0], dtype=jnp.uint32))
+
+    return jax.lax.platform_dependent(cpu=in_turns, default=by_rows)

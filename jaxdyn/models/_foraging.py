@@ -1,9 +1,6 @@
-"""One bout of a predator's foraging in every habitat at once: the inner loop of the aposematism model.
+"""One bout of a predator's foraging in a habitat: the inner loop of the aposematism model.
 
-The failed encounters before a detection are geometric, so a step is one detection. The shape of the code follows
-from how XLA compiles for a CPU. A fused loop has one output, so all that changes travels in one complex number, and
-several steps are unrolled between unpacking and packing it. A batch becomes more lanes of the same flat loop, which
-keeps the vectors full and the rounding the same as for a run alone.
+The failed encounters before a detection are geometric, so a step is one detection.
 """
 
 from collections.abc import Callable
@@ -12,115 +9,107 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex64, Float32, Int32
+from jaxtyping import Array, Float32, Int32
 
 from ..lattice._streams import Streams
 
-Lanes = Float32[Array, " lane"]
+Number = Float32[Array, ""]
+Count = Int32[Array, ""]
 
-LONGEST_BOUT = 2000  # a detection takes over 0.5, so the counts fit the 12 bits that each has
-_BASE = 4096
-_LANE_MULTIPLE = 32
+LONGEST_BOUT = 2000  # 20 times the paper's season. The clock has 32 bits, so longer bouts would round more coarsely
 _LOW_DETECTION = 0.1  # up to here the series in `_failures_by_series` is good to 2e-7
-_STEPS_AT_ONCE = 12
 _TIE = 2.0**-20  # a clock that reaches the end exactly must stop, whichever way its sum was rounded
 _f32 = np.float32
 
 
 class Bout(NamedTuple):
-    """What a bout starts from, in each habitat. A `duration` of 0 stands for no predator."""
+    """What a bout starts from. A `duration` of 0 stands for no predator."""
 
-    n_a: Lanes
-    n_c: Lanes
-    wary: Lanes
-    L_a: Lanes
-    L_c: Lanes
-    c_a: Lanes
-    c_c: Lanes
-    alpha_a: Lanes
-    alpha_c: Lanes
-    duration: Lanes
+    n_a: Number
+    n_c: Number
+    wary: Number
+    L_a: Number
+    L_c: Number
+    c_a: Number
+    c_c: Number
+    alpha_a: Number
+    alpha_c: Number
+    duration: Number
 
 
 class Tally(NamedTuple):
     """What happened in a bout. `unspared_a` counts the wary rejections of aposematic prey and then their deaths."""
 
-    unspared_a: Int32[Array, " lane"]
-    kills_c: Int32[Array, " lane"]
-    detections: Int32[Array, " lane"]
+    unspared_a: Count
+    kills_c: Count
+    detections: Count
 
 
-@jax.custom_batching.custom_vmap
-@jax.jit
+class _Hunt(NamedTuple):
+    """A bout under way. `attack_a` and `attack_c` are the probabilities that a detected prey is attacked."""
+
+    time_left: Number
+    n_a: Number
+    n_c: Number
+    wary: Number
+    attack_a: Number
+    attack_c: Number
+    detections: Count
+
+
 def forage(bout: Bout, source: Streams) -> Tally:
-    """Run every lane's bout to its end."""
-    lanes = bout.n_a.size
-    bout, source = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, -lanes % _LANE_MULTIPLE)), (bout, source))
+    """Run a bout to its end."""
     # Only parameters that were refused can be out of range, and their run is masked; but its loop must end.
-    left = jnp.where(bout.duration <= LONGEST_BOUT, bout.duration * _f32(1 - _TIE), 0)
-    low = (jnp.maximum(bout.c_a, bout.c_c) <= _f32(_LOW_DETECTION)) & (jnp.minimum(bout.c_a, bout.c_c) >= 0)
-    packed = jnp.where(
-        low,
-        _until_over(bout, source, jnp.where(low, left, 0), _failures_by_series, _STEPS_AT_ONCE),
-        _until_over(bout, source, jnp.where(low, 0, left), _failures, 2),
-    )[:lanes]
-    counts = packed.imag.astype(jnp.int32)
-    return Tally(counts >> 12, counts & (_BASE - 1), (-packed.real).astype(jnp.int32))
+    duration = jnp.where(bout.duration <= LONGEST_BOUT, bout.duration * _f32(1 - _TIE), 0)
+    is_low = (jnp.maximum(bout.c_a, bout.c_c) <= _f32(_LOW_DETECTION)) & (jnp.minimum(bout.c_a, bout.c_c) >= 0)
+    attack_a, attack_c = jnp.exp(-bout.alpha_a * bout.L_a), jnp.exp(-bout.alpha_c * bout.L_c)
+    start = _Hunt(duration, bout.n_a, bout.n_c, bout.wary, attack_a, attack_c, jnp.int32(0))
+    end = jax.lax.cond(
+        is_low,
+        lambda: _until_over(bout, source, start, _failures_by_series),
+        lambda: _until_over(bout, source, start, _failures),
+    )
+    rejections, kills_a, kills_c = bout.wary - end.wary, bout.n_a - end.n_a, bout.n_c - end.n_c
+    return Tally((rejections + kills_a).astype(jnp.int32), kills_c.astype(jnp.int32), end.detections)
 
 
-@forage.def_vmap
-def _forage_as_more_lanes(size: int, batched: Any, bout: Bout, source: Streams) -> tuple[Tally, Tally]:
-    flat = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, leaf.shape[-1])).ravel(), (bout, source))
-    return jax.tree.map(lambda leaf: leaf.reshape(size, -1), forage(*flat)), Tally(True, True, True)  # pyright: ignore
-
-
-def _until_over(
-    bout: Bout, source: Streams, left: Lanes, failures: Callable[[Lanes, Lanes, Lanes], Lanes], steps: int
-) -> Complex64[Array, " lane"]:
-    """The real part is the time left, or once that is over, minus the detections. The imaginary part is the counts."""
+def _until_over(bout: Bout, source: Streams, start: _Hunt, failures: Callable[[Number, Number, Number], Number]) -> _Hunt:
     fade_a, fade_c = jnp.exp(-bout.alpha_a), jnp.exp(-bout.alpha_c)
 
-    def some_steps(carry: Any) -> Any:
-        done, packed = carry
-        left, counts, here = packed.real, packed.imag.astype(jnp.int32), source.skip(2 * done)
-        wary = bout.wary - (counts >> 12).astype(_f32)
-        kills_a, kills_c = jnp.where(wary < 0, -wary, 0), (counts & (_BASE - 1)).astype(_f32)
-        n_a, attack_a = bout.n_a - kills_a, jnp.exp(-bout.alpha_a * (bout.L_a + kills_a))
-        n_c, attack_c = bout.n_c - kills_c, jnp.exp(-bout.alpha_c * (bout.L_c + kills_c))
-        detections = jnp.broadcast_to(done.astype(_f32), left.shape)
-        for step in range(steps):
-            n, seen_a, seen_c = n_a + n_c, n_a * bout.c_a, n_c * bout.c_c
-            seen, per_encounter = seen_a + seen_c, 1 / n
-            left -= failures(here.uniform(2 * step), n / seen, seen * per_encounter) * per_encounter
-            in_time = left > 0  # false for good once it is false, and false if nothing is left to detect
+    def detect(hunt: _Hunt) -> _Hunt:
+        here, n = source.skip(2 * hunt.detections), hunt.n_a + hunt.n_c
+        seen_a, seen_c = hunt.n_a * bout.c_a, hunt.n_c * bout.c_c
+        seen, per_encounter = seen_a + seen_c, 1 / n
+        time_left = hunt.time_left - failures(here.uniform(0), n / seen, seen * per_encounter) * per_encounter
+        in_time = time_left > 0  # false too if nothing is left to detect
 
-            # One number picks the morph and decides the attack: aposematic from below, cryptic from above.
-            pick = here.uniform(2 * step + 1) * seen
-            unspared_a = pick < jnp.where(wary > 0, seen_a, seen_a * attack_a)
-            kill_a, kill_c = unspared_a & ~(wary > 0), ~unspared_a & (seen - pick < seen_c * attack_c)
-            left -= per_encounter + jnp.where(kill_a | kill_c, _f32(1), _f32(0.5))
+        # One number picks the morph and decides the attack: aposematic from below, cryptic from above.
+        pick, is_wary = here.uniform(1) * seen, hunt.wary > 0
+        unspared_a = pick < jnp.where(is_wary, seen_a, seen_a * hunt.attack_a)
+        kill_a = in_time & unspared_a & ~is_wary
+        kill_c = in_time & ~unspared_a & (seen - pick < seen_c * hunt.attack_c)
+        return _Hunt(
+            time_left=time_left - (per_encounter + jnp.where(kill_a | kill_c, _f32(1), _f32(0.5))),
+            n_a=jnp.where(kill_a, hunt.n_a - 1, hunt.n_a),
+            n_c=jnp.where(kill_c, hunt.n_c - 1, hunt.n_c),
+            wary=jnp.where(in_time & unspared_a & is_wary, hunt.wary - 1, hunt.wary),
+            attack_a=jnp.where(kill_a, hunt.attack_a * fade_a, hunt.attack_a),
+            attack_c=jnp.where(kill_c, hunt.attack_c * fade_c, hunt.attack_c),
+            detections=hunt.detections + in_time,
+        )
 
-            # Only the counts heed the clock. The rest runs on regardless, so need not wait for the logarithm.
-            counts = jnp.where(in_time, jnp.where(unspared_a, counts + _BASE, counts + kill_c), counts)
-            detections = jnp.where(in_time, detections + 1, detections)
-            wary = jnp.where(unspared_a, wary - 1, wary)
-            n_a, attack_a = jnp.where(kill_a, n_a - 1, n_a), jnp.where(kill_a, attack_a * fade_a, attack_a)
-            n_c, attack_c = jnp.where(kill_c, n_c - 1, n_c), jnp.where(kill_c, attack_c * fade_c, attack_c)
-        after = jax.lax.complex(jnp.where(left > 0, left, -detections), counts.astype(_f32))
-        return done + steps, jnp.where(packed.real > 0, after, packed)
+    def is_hunting(hunt: _Hunt) -> Array:
+        return (hunt.time_left > 0) & (hunt.detections <= 2 * LONGEST_BOUT)
 
-    def unfinished(carry: Any) -> Array:
-        return jnp.any(carry[1].real > 0) & (carry[0] <= 2 * LONGEST_BOUT)
-
-    return jax.lax.while_loop(unfinished, some_steps, (jnp.int32(0), jax.lax.complex(left, jnp.zeros_like(left))))[1]
+    return jax.lax.while_loop(is_hunting, detect, start)
 
 
-def _failures(u: Lanes, one_over_p: Lanes, p: Lanes) -> Lanes:
+def _failures(u: Number, one_over_p: Number, p: Number) -> Number:
     """The failures before a success of probability p, from a uniform number."""
     return jnp.floor(jnp.log(u) / jnp.log1p(-jnp.minimum(p, 1)))
 
 
-def _failures_by_series(u: Lanes, one_over_p: Lanes, p: Lanes) -> Lanes:
+def _failures_by_series(u: Number, one_over_p: Number, p: Number) -> Number:
     """The same for small p, with Gregory's series for 1 / log(1 - p)."""
     return jnp.floor(
         _log(u) * (_f32(1 / 2) - one_over_p + p * (_f32(1 / 12) + p * (_f32(1 / 24) + p * _f32(19 / 720))))
@@ -136,7 +125,7 @@ def _log_coefficients() -> Any:
 _LOG = _log_coefficients()
 
 
-def _log(u: Lanes) -> Lanes:
+def _log(u: Number) -> Number:
     """The logarithm of a number in (0, 1), to a few units in the last place. XLA's also handles 0, NaN and the like."""
     bits = jax.lax.bitcast_convert_type(u, jnp.int32)
     exponent = (bits - _f32(np.sqrt(0.5)).view(np.int32)) >> 23

@@ -9,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray
 
 from .. import lattice
 from .._core.text import suggest
+from .._core.tracing import frozen
+from .._jax.kernels import per_cell
 from ..dynamics._parameters import parameter
 from ..lattice._samplers import MOST_SCATTERED, is_count
 from ..lattice._streams import streams
@@ -174,9 +176,10 @@ class Aposematism(lattice.Model):
         """Each habitat's predator forages for `duration`."""
         p, shape = now.predators, now.n_a.shape
         inputs = (now.n_a, now.n_c, p.wary, p.L_a, p.L_c, self.c_a, self.c_c, self.alpha_a, self.alpha_c)
-        lanes = (jnp.broadcast_to(value, shape).ravel() for value in (*inputs, jnp.where(p.present, duration, 0)))
-        bout = Bout(*(jax.lax.stop_gradient(lane.astype(jnp.float32)) for lane in lanes))
-        unspared_a, kills_c, detections = (x.reshape(shape) for x in forage(bout, streams(key, now.n_a.size)))
+        values = [jnp.asarray(x, jnp.float32) for x in frozen((*inputs, jnp.where(p.present, duration, 0)))]
+        bouts = Bout(*(jnp.broadcast_to(x, shape).ravel() if x.ndim else x for x in values))
+        in_each_habitat = jax.vmap(per_cell(forage), (jax.tree.map(lambda x: 0 if x.ndim else None, bouts), 0))
+        unspared_a, kills_c, detections = (x.reshape(shape) for x in in_each_habitat(bouts, streams(key, now.n_a.size)))
         kills_a = jnp.maximum(unspared_a - p.wary, 0)
         wiser = Predators(p.wary - (unspared_a - kills_a), p.L_a + kills_a, p.L_c + kills_c, p.age, p.present)
         return Season(now.n_a - kills_a, now.n_c - kills_c, now.detections + detections, wiser)

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ..jaxprs import low_level
 from . import arrays
 from .graph import I64, Graph, Node
-from .rules import Translator, dtype_of
+from .rules import Translator, dtype_of, is_key
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +31,13 @@ class Batch:
         return math.prod(self.shape)
 
     def outputs(self) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(self.shape + aval.shape, aval.dtype) for aval in self.program.out_avals]
+        """The kernel's buffers for the results. A key is two words there."""
+        return [
+            jax.ShapeDtypeStruct((*self.shape, *aval.shape, 2), np.uint32)
+            if is_key(aval)
+            else jax.ShapeDtypeStruct(self.shape + aval.shape, dtype_of(aval))
+            for aval in self.program.out_avals
+        ]
 
     def side_by_side(self, *operands: Array) -> list[Array]:
         """The results by `jax.vmap`."""
@@ -57,8 +63,8 @@ class Batch:
 class Cell:
     """The graph of a cell of a batch. It does not depend on the length of the batch's first axis."""
 
-    def __init__(self, batch: Batch) -> None:
-        self.graph, self._batch = Graph(), batch
+    def __init__(self, batch: Batch, most_entries: int) -> None:
+        self.graph = Graph()
         number = self.graph.add("cell", I64)
         index: Any = arrays.unraveled(number, (2, *batch.shape[1:])) if batch.shape else []
 
@@ -70,7 +76,7 @@ class Cell:
 
         with np.errstate(all="ignore"):  # constants fold to what the kernel would compute
             operands = list(itertools.starmap(operand, enumerate(batch.program.in_avals)))
-            results = Translator(self.graph).call(low_level(batch.program), operands)
+            results = Translator(self.graph, most_entries).call(low_level(batch.program), operands)
             for position, result in enumerate(results):
                 arrays.iterate(self.graph, result.shape, functools.partial(_write, position, number, result), [])
 

@@ -12,7 +12,9 @@ from ..jaxprs import inner_jaxprs
 from . import cpu, gpu
 from .batch import Batch, Cell
 from .graph import Unsupported
+from .rules import is_key
 
+_LAUNCHERS = {"cpu": cpu, "cuda": gpu}
 _SETTINGS = ("auto", "on", "off", "explain")
 _FEWEST_CELLS = int(os.environ.get("KMIN", 16))
 _MOST_BUFFERS = 480  # CUDA takes 4096 bytes of arguments
@@ -30,18 +32,20 @@ def results(batch: Batch, operands: Sequence[Array], platform: str, otherwise: C
     """The results of a batch on a platform: by a kernel if that suits, and else `otherwise()`."""
     try:
         _check(batch, platform)
-        cell = Cell(batch)
+        cell = Cell(batch, _LAUNCHERS[platform].most_entries(batch.count))
     except Unsupported as reason:
         _explain(batch, platform, f"XLA, as {reason}")
         return otherwise()
     _explain(batch, platform, f"one kernel of {cell.graph.count} operations")
-    return {"cpu": cpu.launch, "cuda": gpu.launch}[platform](batch, cell, operands)
+    words = [jax.random.key_data(x) if is_key(x) else x for x in operands]
+    found = zip(_LAUNCHERS[platform].launch(batch, cell, words), batch.program.out_avals, strict=True)
+    return [jax.random.wrap_key_data(x, impl="threefry2x32") if is_key(aval) else x for x, aval in found]
 
 
 def _check(batch: Batch, platform: str) -> None:
     if setting() == "off":
         raise Unsupported("kernels are off")
-    if platform not in ("cpu", "cuda"):
+    if platform not in _LAUNCHERS:
         raise Unsupported("there are no kernels for this platform")
     if platform == "cuda" and setting() != "on" and jax.default_backend() != "gpu":
         raise Unsupported("there is no GPU here")

@@ -34,6 +34,11 @@ _NAME = re.compile(r"jaxdyn_kernel_[0-9a-f]{32}")
 _loaded: dict[str, tuple[bytes, Any]] = {}
 
 
+def most_entries(cells: int) -> int:
+    """The largest array that a kernel should compute with in a loop."""
+    return 8192
+
+
 def launch(batch: Batch, cell: Cell, operands: Sequence[Array]) -> list[Array]:
     """The results of a batch, as one operation of the traced program."""
     outputs, width = batch.outputs(), _WIDTH if batch.count > 1 else 1

@@ -39,6 +39,7 @@ _HALF_PI = _in_parts(_PI / 2, 3)
 _LOG_2 = _in_parts(2 * _arctangent_of_inverse(3, hyperbolic=True), 2)
 _TWO_THIRDS = _in_parts(Fraction(2, 3), 2)
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_NODES = 4096  # for a Chebyshev series: so many that the rounding errors of the samples average out
 _LARGE_ANGLE = 2.0**30  # below this, three parts of pi/2 reduce an angle exactly enough
 
 
@@ -232,7 +233,59 @@ def fmod(x: Node, y: Node) -> Node:
     return where(is_defined, rest.apply("copysign", x), np.nan)
 
 
-FUNCTIONS: dict[str, Callable[..., Node]] = {f.__name__: f for f in (exp, expm1, log, log1p, pow, tanh, sin, cos, fmod)}
+def sinh(x: Node) -> Node:
+    grown, half = expm1(abs(x)), exp(0.5 * abs(x))
+    return where(abs(x) < 20.0, 0.5 * (grown + grown / (grown + 1.0)), 0.5 * half * half).apply("copysign", x)
+
+
+def cosh(x: Node) -> Node:
+    grown, half = exp(abs(x)), exp(0.5 * abs(x))
+    return where(abs(x) < 700.0, 0.5 * (grown + 1.0 / grown), 0.5 * half * half)
+
+
+def asinh(x: Node) -> Node:
+    size = abs(x)
+    moderate = log1p(size + x * x / (1.0 + _fma(x, x, 1.0).apply("sqrt")))
+    return where(size < 2.0**28, moderate, log(size) + math.log(2)).apply("copysign", x)
+
+
+def atanh(x: Node) -> Node:
+    return (0.5 * log1p(2.0 * abs(x) / (1.0 - abs(x)))).apply("copysign", x)
+
+
+def _interpolated(function: Callable[[np.ndarray], np.ndarray], x: Node, low: float, high: float, degree: int) -> Node:
+    """A smooth function between `low` and `high`, by Clenshaw's sum of its Chebyshev series."""
+    from scipy.fft import dct
+
+    angles = np.pi * (np.arange(_NODES) + 0.5) / _NODES
+    coefficients = dct(function((high + low) / 2 + (high - low) / 2 * np.cos(angles)))[: degree + 1] / _NODES
+    t = _fma(x, 2 / (high - low), -(high + low) / (high - low))
+    current = following = x.like(0.0)
+    for coefficient in coefficients[:0:-1]:
+        current, following = _fma(t + t, current, coefficient - following), current
+    return _fma(t, current, coefficients[0] / 2 - following)
+
+
+def erf_inv(x: Node) -> Node:
+    """By the variables of Giles (2011), in which erf_inv(x) / x is smooth. Normal random numbers come from this."""
+    from scipy.special import erfcinv, erfinv
+
+    def ratio(w: np.ndarray) -> np.ndarray:
+        size = np.sqrt(-np.expm1(-w))
+        return np.where(size < 0.5, erfinv(size), erfcinv(np.exp(-w) / (1 + size))) / size
+
+    def tail() -> list[Node]:
+        return [_interpolated(lambda root: ratio(root**2), w.apply("sqrt"), 2.5, 6.1, 34)]
+
+    w = -log((1.0 - x) * (1.0 + x))
+    (found,) = x.graph.branch(w > 6.25, tail, lambda: [_interpolated(ratio, w, 0.0, 6.25, 24)])
+    return x * where(abs(x).eq(1.0), np.inf, found)
+
+
+FUNCTIONS: dict[str, Callable[..., Node]] = {
+    function.__name__: function
+    for function in (exp, expm1, log, log1p, pow, fmod, sin, cos, sinh, cosh, tanh, asinh, atanh, erf_inv)
+}
 
 
 def call(name: str, *args: Node) -> Node:

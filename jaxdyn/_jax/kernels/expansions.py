@@ -4,10 +4,13 @@ Each function takes the primitive's operands and parameters, and returns its res
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -110,19 +113,39 @@ def _triangular_solve(
 
 @expansion("svd")
 def _svd(matrices: Array, *, full_matrices: bool, compute_uv: bool, subset_by_index: Any, **_: Any) -> Sequence[Array]:
-    rows, columns = matrices.shape[-2:]
-    if compute_uv or subset_by_index is not None:
-        # The vectors on the longer side that belong to a singular value of 0 would need a further factorisation.
-        raise Unsupported("it needs singular vectors")
-    wide = matrices if rows <= columns else matrices.mT
-    return [_over_leading_axes(lambda matrix: orthogonal_rows(matrix)[1], matrices.ndim - 2)(wide)]
+    if subset_by_index is not None:
+        raise Unsupported("it asks for only some singular values")
+    is_wide = matrices.shape[-2] <= matrices.shape[-1]
+
+    def decomposed(matrix: Matrix) -> Sequence[Array]:
+        left, values, right = _orthogonal_rows(matrix if is_wide else matrix.T)
+        if not compute_uv:
+            return [values]
+        right = _orthonormal_rows(right, right.shape[1] if full_matrices else len(right))
+        return (values, left, right) if is_wide else (values, right.T, left.T)
+
+    return _over_leading_axes(decomposed, matrices.ndim - 2)(matrices)
 
 
-def orthogonal_rows(matrix: Matrix) -> tuple[Matrix, Float[Array, " rows"], Matrix]:
+def _orthonormal_rows(rows: Matrix, count: int) -> Matrix:
+    """`count` orthonormal rows by Gram and Schmidt's method. One that is missing or dependent is made up."""
+
+    def add(k: Array, basis: Matrix) -> Matrix:
+        def beyond_basis(vector: Array) -> Array:
+            return vector - (basis @ vector) @ basis
+
+        given = beyond_basis(jnp.where(k < len(rows), rows[k], 0))
+        least_covered = jnp.arange(rows.shape[1]) == jnp.argmin(jnp.sum(basis**2, axis=0))
+        new = beyond_basis(jnp.where(given @ given < 0.25, beyond_basis(least_covered.astype(rows.dtype)), given))
+        return basis.at[k].set(new / jnp.linalg.norm(new))
+
+    return lax.fori_loop(0, count, add, jnp.zeros((count, rows.shape[1]), rows.dtype))
+
+
+def _orthogonal_rows(matrix: Matrix) -> tuple[Matrix, Float[Array, " rows"], Matrix]:
     """The singular value decomposition of a matrix with no more rows than columns, by Hestenes's (1958) rotations.
 
-    It is that of `jnp.linalg.svd` without full matrices, except that a right vector whose value is 0, to within
-    rounding, is not orthogonal to the others.
+    A right vector whose value is 0, to within rounding, is not orthogonal to the others.
     """
     count, limits = len(matrix), jnp.finfo(matrix.dtype)
     scale = jnp.maximum(jnp.max(jnp.abs(matrix)), limits.tiny)
@@ -154,6 +177,95 @@ def orthogonal_rows(matrix: Matrix) -> tuple[Matrix, Float[Array, " rows"], Matr
     values = jnp.sqrt(jnp.sum(rows**2, axis=1))
     order = jnp.argsort(-values)
     return basis[order].T, scale * values[order], (rows / jnp.where(values == 0, 1, values)[:, None])[order]
+
+
+# The gamma function, for the likelihoods of counts. As in XLA, an error is small beside 1, and not beside a value near 0.
+
+_STIRLING_FROM = 10
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # the even numbers, from the second on
+
+
+def _raised(x: Array) -> tuple[Array, list[Array]]:
+    """x or its reflection 1 - x, raised to where Stirling's series holds, and the numbers passed on the way."""
+    positive = jnp.where(x < 0, 1 - x, x)
+    is_low = positive < _STIRLING_FROM
+    passed = [jnp.where(is_low, positive + step, jnp.nan) for step in range(_STIRLING_FROM)]
+    return jnp.where(is_low, positive + _STIRLING_FROM, positive), passed
+
+
+@expansion("lgamma")
+def _log_gamma(x: Array) -> Array:
+    z, passed = _raised(x)
+    series = sum(b / (2 * n * (2 * n - 1)) * (1 / z) ** (2 * n - 1) for n, b in enumerate(_BERNOULLI, 1))
+    product = math.prod(passed)
+    found = (z - 0.5) * (jnp.log(z) - 1) + (math.log(2 * math.pi) - 1) / 2 + series
+    found -= jnp.where(jnp.isnan(product), 0, jnp.log(product))
+    reflected = math.log(math.pi) - jnp.log(jnp.abs(jnp.sin(math.pi * (x - jnp.round(x))))) - found
+    return jnp.select([jnp.isinf(x), (x == 1) | (x == 2), x < 0], [jnp.inf, 0, reflected], found).astype(x.dtype)
+
+
+@expansion("digamma")
+def _digamma(x: Array) -> Array:
+    z, passed = _raised(x)
+    series = sum(b / (2 * n) * (1 / z) ** (2 * n) for n, b in enumerate(_BERNOULLI, 1))
+    steps = sum(1 / each for each in passed)
+    found = jnp.log(z) - 0.5 / z - series - jnp.where(jnp.isnan(steps), 0, steps)
+    reflected = found - math.pi / jnp.tan(math.pi * (x - jnp.round(x)))
+    return jnp.where((x <= 0) & (x == jnp.round(x)), jnp.nan, jnp.where(x < 0, reflected, found))
+
+
+# Random numbers. A key is its two words, which `jax.random.key_impl` has functions for.
+
+
+def _for_each_key(keys: Array, function: Callable[..., Array], *others: Array) -> Array:
+    for _ in keys.shape:
+        function = jax.vmap(function)
+    return function(jax.random.key_data(keys), *others)
+
+
+def _generator(keys: Any) -> Any:
+    return keys.dtype._impl
+
+
+@expansion("random_seed")
+def _seed(seeds: Array, *, impl: Any) -> Array:
+    return jax.random.wrap_key_data(jnp.vectorize(impl.seed, signature="()->(word)")(seeds), impl=impl)
+
+
+@expansion("random_split")
+def _split(keys: Array, *, shape: tuple[int, ...]) -> Array:
+    words = _for_each_key(keys, lambda key: _generator(keys).split(key, shape))
+    return jax.random.wrap_key_data(words, impl=_generator(keys))
+
+
+@expansion("random_fold_in")
+def _fold_in(keys: Array, messages: Array) -> Array:
+    keys, messages = (jnp.broadcast_to(x, jnp.broadcast_shapes(keys.shape, messages.shape)) for x in (keys, messages))
+    return jax.random.wrap_key_data(_for_each_key(keys, _generator(keys).fold_in, messages), impl=_generator(keys))
+
+
+@expansion("random_bits")
+def _bits(keys: Array, *, bit_width: int, shape: tuple[int, ...]) -> Array:
+    return _for_each_key(keys, lambda key: _generator(keys).random_bits(key, bit_width, shape))
+
+
+@expansion("iota_2x32_shape")
+def _counter_words(*, shape: tuple[int, ...]) -> Sequence[Array]:
+    """The high and the low word of each entry's number. No array of a kernel is so large as to need the first."""
+    return jnp.zeros(shape, jnp.uint32), jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+@expansion("threefry2x32")
+def _threefry(key_0: Array, key_1: Array, x: Array, y: Array) -> Sequence[Array]:
+    """The 20 rounds of Salmon et al. (2011)."""
+    schedule = key_0, key_1, key_0 ^ key_1 ^ np.uint32(0x1BD11BDA)
+    x, y = x + key_0, y + key_1
+    for group in range(1, 6):
+        for rotation in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            x = x + y
+            y = x ^ (y << np.uint32(rotation) | y >> np.uint32(32 - rotation))
+        x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + np.uint32(group)
+    return jnp.broadcast_arrays(x, y)
 
 
 @expansion("unvmap_any")

@@ -1,6 +1,7 @@
 """Launching a kernel on an NVIDIA GPU, with a cell in each thread. XLA hands the PTX to the driver."""
 
 import functools
+import os
 from collections.abc import Sequence
 
 import jax
@@ -18,6 +19,11 @@ TARGET = Target(width=1, interleaved=_WARP, stack_bytes=2048)
 _OLDEST_CARD = "sm_75"  # the driver compiles PTX for any later one, and keeps the result on disk
 _THREADS_IN_BLOCK = 64  # few, since a block lasts as long as its slowest cell
 _MOST_SCRATCH_BYTES = 2**30
+
+
+def most_entries(cells: int) -> int:
+    """The largest array that a kernel should compute with in a loop. One thread goes through all its entries."""
+    return int(os.environ.get("KENT", 0)) or (256 if cells < 8192 else 1024)
 
 
 def ptx_of(code: Code, buffers: int) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .arithmetic import COMBINATIONS
 from .arrays import Array, Formula, Index, Position, Shape, choose, equal, iterate, raveled, scalar, unraveled
-from .graph import I32, I64, Graph, Node, all_of, maximum, minimum, where
+from .graph import I32, I64, U32, U64, Graph, Node, all_of, maximum, minimum, where
 
 _VIEW_COST = 1 / 16  # so that a very long chain of views is cut, too
 
@@ -167,6 +167,21 @@ def _pad(out: Outputs, x: Array, fill: Array, *, padding_config: Sequence[tuple[
         return choose(all_of(tests), lambda: x.at(source), fill.at)
 
     return out.formula(entry, x.cost + 1)
+
+
+@_rule
+def _random_wrap(out: Outputs, words: Array, **_: Any) -> Array:
+    """A key is one number of 64 bits, so the other rules can move it like any number."""
+    return out.formula(lambda i: words.at([*i, 0]).to(U64) | words.at([*i, 1]).to(U64) << 32, 2 * words.cost + 1)
+
+
+@_rule
+def _random_unwrap(out: Outputs, keys: Array) -> Array:
+    def word(index: Index) -> Node:
+        key = keys.at(index[:-1])
+        return choose(equal(index[-1], 0), lambda: key, lambda: key >> 32).to(U32)
+
+    return out.formula(word, keys.cost + 1)
 
 
 # Indices that are computed

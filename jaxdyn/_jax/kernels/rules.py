@@ -15,14 +15,17 @@ from ..jaxprs import inner_jaxprs, low_level, scan_lengths
 from . import arithmetic, arrays, indexing
 from .arrays import LONGEST_UNROLLED, Array, Formula, Index, carried, is_small, restored, scalar
 from .expansions import EXPANSIONS
-from .graph import BOOL, F32, F64, I32, Graph, Node, Unsupported, where
+from .graph import BOOL, F32, F64, I32, U64, Graph, Node, Unsupported, where
 from .indexing import Outputs
 
 _CHEAP, _COSTLY = 2, 40  # the costs above which a formula is stored if it is read twice, and if it is read once
 _MOST_UNROLLED = 4000  # primitives in all the turns of a loop that is written out
+_ONCE_ONLY = 64  # an array outside all loops may be this many times larger than one in a loop
 
-_IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "name", "nonbatchable", "nondifferentiable_backward"}
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat", "checkpoint", "xla_metadata_call"}
+# Comparisons and selections are left out, since a solver uses those on the whole array of its outputs.
+_WORK = {"add", "sub", "mul", "div", "exp", "log", "pow", "dot_general", "reduce_sum", "shift_right_logical"}
+_IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "name", "random_clone", "nonbatchable", "nondifferentiable_backward"}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint", "xla_metadata_call"}
 _DEFINED_BY_IMPLEMENTATION = {"maybe_set", "vprim"}  # Equinox writes these as JAX functions
 
 
@@ -31,16 +34,26 @@ def dtype_of(aval: Any) -> np.dtype:
     dtype = getattr(aval, "dtype", None)
     if dtype == jax.dtypes.float0:
         return BOOL
+    if str(dtype) == "key<fry>":
+        return U64
     if not isinstance(dtype, np.dtype) or not (dtype.kind in "biu" or dtype in (F32, F64)):
         raise Unsupported(f"it has values of type {dtype}")
     return dtype
 
 
-class Translator:
-    """Adds the operations of traced programs to a graph."""
+def is_key(aval: Any) -> bool:
+    return jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key)
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+
+class Translator:
+    """Adds the operations of traced programs to a graph.
+
+    It refuses arithmetic in a loop on arrays of over `most_entries`, which XLA would spread over the whole device.
+    """
+
+    def __init__(self, graph: Graph, most_entries: int) -> None:
+        self.graph, self._most_entries = graph, most_entries
+        self._loop_depth = 0
         self._expanded: dict[int, tuple[JaxprEqn, Any]] = {}
         self._control = {
             "cond": self._cond,
@@ -74,12 +87,17 @@ class Translator:
             raise Unsupported("it closes over a traced value")
         if var.aval.dtype == jax.dtypes.float0:
             value = np.zeros(var.aval.shape)
+        elif is_key(var.aval):
+            with jax.ensure_compile_time_eval():
+                value = np.ascontiguousarray(jax.random.key_data(value)).view(U64)[..., 0]
         return arrays.constant(self.graph, np.asarray(value).astype(dtype))
 
     def _apply(self, eqn: JaxprEqn, operands: list[Array]) -> Array | list[Array]:
         name, params = eqn.primitive.name.replace("-", "_"), eqn.params
         avals: list[Any] = [var.aval for var in eqn.outvars]
         out = Outputs(self.graph, [aval.shape for aval in avals], [dtype_of(aval) for aval in avals])
+        if name in _WORK:
+            self._check_size(max([math.prod(out.shapes[0]), *(x.size for x in operands)]))
         if name in arithmetic.RULES:
             given = {key: params[key] for key in arithmetic.PARAMETERS if key in params}
             return _entrywise(out, functools.partial(arithmetic.RULES[name], **given), operands)
@@ -94,6 +112,16 @@ class Translator:
         if name in EXPANSIONS or name in _DEFINED_BY_IMPLEMENTATION:
             return self.call(self._expansion(eqn, EXPANSIONS.get(name, eqn.primitive.impl)), operands)
         raise Unsupported(f"there is no rule for the primitive {name}")
+
+    def _check_size(self, entries: int) -> None:
+        if entries > self._most_entries * (1 if self._loop_depth else _ONCE_ONLY):
+            raise Unsupported(f"a cell computes with an array of {entries} entries")
+
+    def _in_loop(self, program: Any, operands: Sequence[Array]) -> list[Array]:
+        self._loop_depth += 1
+        results = self.call(program, operands)
+        self._loop_depth -= 1
+        return results
 
     def _expansion(self, eqn: JaxprEqn, function: Callable[..., Any]) -> Any:
         if id(eqn) not in self._expanded:  # a loop that is written out meets its equations again
@@ -133,7 +161,7 @@ class Translator:
 
         def step(nodes: list[Node]) -> list[Node]:
             old = restored(nodes[1:], starts)
-            new = self.call(body_jaxpr, [*constants[cond_nconsts:], *old])
+            new = self._in_loop(body_jaxpr, [*constants[cond_nconsts:], *old])
             if cond_jaxpr.out_avals[0].shape:
                 new = list(map(functools.partial(_where_leading, tests(old)), new, old))
             return with_test(new)
@@ -148,7 +176,7 @@ class Translator:
 
         def step(turn: arrays.Position, state: list[Array]) -> list[Array]:
             row = length - 1 - turn if reverse else turn
-            found = self.call(jaxpr, [*constants, *state[:changing], *(_row(x, row) for x in inputs)])
+            found = self._in_loop(jaxpr, [*constants, *state[:changing], *(_row(x, row) for x in inputs)])
             filled = (_with_row(x, row, new) for x, new in zip(state[changing:], found[changing:], strict=True))
             return [*(x.computed() for x in found[:changing]), *filled]
 

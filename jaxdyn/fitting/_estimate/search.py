@@ -11,6 +11,7 @@ from ..._core.compiling import bind
 from ..._core.progress import progress_bar
 from ..._core.status import OK
 from ..._core.tracing import is_concrete, tolerance
+from ..._jax.kernels import per_cell
 from .._likelihood.likelihood import IMPOSSIBLE_DATA
 from .._optimise.minimise import BAD_START, OUT_OF_STEPS, Local, Policy, by_start, minimise, namespace, repeat_while
 from .problem import Evidence, Problem, examine
@@ -49,7 +50,7 @@ class Ends(NamedTuple):
 
 
 def _examine_all(problem: Problem, points: Any, windows: Any, rough: Any, rtol: Any) -> Local:
-    return jax.vmap(lambda z, window: examine(problem, z, window, rough, rtol)[0])(points, windows)
+    return jax.vmap(per_cell(lambda z, window: examine(problem, z, window, rough, rtol)[0]))(points, windows)
 
 
 class Objective:
