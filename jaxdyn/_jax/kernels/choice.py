@@ -32,13 +32,19 @@ def results(batch: Batch, operands: Sequence[Array], platform: str, otherwise: C
     """The results of a batch on a platform: by a kernel if that suits, and else `otherwise()`."""
     try:
         _check(batch, platform)
-        cell = Cell(batch, _LAUNCHERS[platform].most_entries(batch.count))
+        return by_kernel(batch, operands, platform)
     except Unsupported as reason:
         _explain(batch, platform, f"XLA, as {reason}")
-        return otherwise()
+    return otherwise()
+
+
+def by_kernel(batch: Batch, operands: Sequence[Array], platform: str) -> list[Array]:
+    """The results of a batch by a kernel. `Unsupported` is raised before anything is compiled."""
+    launcher = _LAUNCHERS[platform]
+    cell = Cell(batch, launcher.most_entries(batch.count))
     _explain(batch, platform, f"one kernel of {cell.graph.count} operations")
     words = [jax.random.key_data(x) if is_key(x) else x for x in operands]
-    found = zip(_LAUNCHERS[platform].launch(batch, cell, words), batch.program.out_avals, strict=True)
+    found = zip(launcher.launch(batch, cell, words), batch.program.out_avals, strict=True)
     return [jax.random.wrap_key_data(x, impl="threefry2x32") if is_key(aval) else x for x, aval in found]
 
 
