@@ -26,11 +26,21 @@ def in_two_passes(first: Callable[[], tuple[T, Bool[Array, ""]]], second: Callab
         result, incomplete = first()
         incomplete = _of_whole_batch(incomplete)
         return result if is_concrete(incomplete) and not np.any(np.asarray(incomplete)) else second()
-    if (listener := _deferring.get()) is None or listener[0] is not _recorder():
+    if (flags := _flags()) is None:
         return second()
     result, incomplete = first()
-    listener[1].append(_of_whole_batch(incomplete))
+    flags.append(_of_whole_batch(incomplete))
     return result
+
+
+def is_deferring() -> bool:
+    """Whether a function that is called here would take its first pass alone."""
+    return _flags() is not None
+
+
+def _flags() -> list[Array] | None:
+    level, flags = _deferring.get() or (None, None)
+    return flags if level is not None and level is _recorder() else None
 
 
 @contextlib.contextmanager

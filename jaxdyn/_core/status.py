@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from .failures import mark
 from .tracing import get_opaque_trace_state, is_concrete
 
 T = TypeVar("T")
@@ -150,7 +151,7 @@ _listener: contextvars.ContextVar[tuple[object, list[Status]] | None] = contextv
 def listening() -> Iterator[list[Status]]:
     """Collect the statuses that would have raised had they not been traced.
 
-    Only verbs called at this level are heard: one inside a further `jit`, `vmap` or loop cannot hand its status out.
+    Only verbs called at this level are heard: for those in a further `jit`, `vmap` or loop, see `with_first_failure`.
     """
     heard: list[Status] = []
     token = _listener.set((get_opaque_trace_state(), heard))
@@ -172,3 +173,5 @@ def report(status: Status, throw: bool, where: str = "") -> None:
         if codes.any():
             sentence = CODES[int(codes[codes != OK][0])][1]
             raise SolverError(f"{where}: {sentence}" if where else sentence, status)
+    else:
+        mark(status.code)

@@ -1,6 +1,7 @@
 """Telling plain calls from calls under `jit`, `vmap` and `grad`."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, ArrayLike, Float
 
 T = TypeVar("T")
@@ -39,6 +41,22 @@ def is_untransformed() -> bool:
 def is_plain(tree: Any) -> bool:
     """Whether a computation on `tree` will give values that Python can read. It will under a bare `grad`."""
     return not is_staging() and is_concrete(frozen(tree))
+
+
+def bind_equation(eqn: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of one operation of a traced program, for other inputs."""
+    settings: Any = eqn.primitive.get_bind_params(eqn.params)
+    functions, settings = settings if isinstance(settings, tuple) else ((), settings)  # a pair before JAX 0.10
+    with eqn.ctx.manager:
+        outputs = eqn.primitive.bind(*functions, *inputs, **settings)
+    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
+@functools.cache
+def debug_effect(*, ordered: bool) -> Any:
+    """The effect of a debug print. JAX allows it in every kind of loop and rule, and never drops it as dead code."""
+    (effect,) = jax.make_jaxpr(lambda: jax.debug.callback(print, ordered=ordered))().effects
+    return effect
 
 
 def frozen(tree: T) -> T:

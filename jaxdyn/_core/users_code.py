@@ -21,11 +21,21 @@ class _Untraceable(ValueError, TypeError):
     """Bad input to jaxdyn, and still a `TypeError`, as JAX's own errors are."""
 
 
+def is_checking_indices() -> bool:
+    """Whether an index past the end now raises."""
+    return getattr(check_static_indices, "value", False)
+
+
+def checking_indices(on: bool) -> contextlib.AbstractContextManager[object]:
+    """Within this block, an index past the end raises if `on`, and is otherwise clamped."""
+    return check_static_indices(on)
+
+
 @contextlib.contextmanager
 def users_code(name: str) -> Iterator[None]:
     """Around a call of the model called `name`. An index such as `y[2]` for two states raises, and is not clamped."""
     try:
-        with check_static_indices(True):
+        with checking_indices(True):
             yield
     except tuple(_CURES) as error:
         cure = next(text for kind, text in _CURES.items() if isinstance(error, kind))

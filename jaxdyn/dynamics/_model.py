@@ -185,12 +185,6 @@ class System(eqx.Module):
             warn_at_each_call(UNRESOLVED.format(type(model).__name__))
         return Timetable(origin, period, jumps if jumps.size else None, pulses, switches)
 
-    def _equations(self) -> Any:
-        """All that the solvers ask of the model, by whose trace compiled code is recognised."""
-        model, t, pulses = self.model, jnp.zeros(()), pulses_of(self.model)
-        times = [as_floats(x, "A time") for x in (model.period, model.jumps) if x is not None]
-        return self(t, self.start), [self.apply(name, t, self.start) for name in pulses], pulses, times
-
     def drift(self, y: Float[Array, " n"]) -> Float[Array, " n"]:
         """What vanishes at an equilibrium: the rate of change, or the change over one generation."""
         return self(0.0, y) - y if self.model.discrete else self(0.0, y)

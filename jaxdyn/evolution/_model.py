@@ -9,12 +9,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.text import number
 from .._core.tracing import as_floats, is_concrete
-from ..dynamics._forcing import pulse_options, pulses_of
-from ..dynamics._model import Model, System
+from ..dynamics._forcing import pulse_options
+from ..dynamics._model import Model
 from ..dynamics._parameters import Parametrised
 from ._community import Community, as_community, gathered, part
-from ._draws import first_draw
-from ._guild import Guild, by_guild, guilds_of, is_random, title, trait_range, trait_rows, within_bounds
+from ._guild import Guild, by_guild, guilds_of, is_random, title, trait_rows, within_bounds
 
 
 class FitnessModel(Parametrised):
@@ -25,9 +24,6 @@ class FitnessModel(Parametrised):
     def fitness(self, mutant: Float[Array, "*trait"], resident: Float[Array, "..."]) -> Float[Array, ""]:
         """The invasion fitness, 0 when neutral. `resident` is one trait value, or a row per morph for several."""
         raise ValueError(f"{type(self).__name__} must define fitness(mutant, resident).")
-
-    def _equations(self) -> Any:
-        return self.fitness(*trait_range(self))
 
 
 class Ecological(Model):
@@ -60,22 +56,6 @@ class Ecological(Model):
 
     def _jaxdyn_pulse(self, name: str, t: Float[Array, ""], y: Community) -> Community:
         return after_pulse(self, name, t, y)
-
-    def _equations(self) -> Any:
-        ends = gathered({name: jnp.stack(trait_range(guild)) for name, guild in guilds_of(self).items()})
-        y, t = initial_community(self, ends), jnp.zeros(())
-        if not is_random(self):
-            return System(self, y)._equations()
-        drawn, pulses = first_draw(self, jax.random.key(0)), pulses_of(self)
-        times = [
-            as_floats(x, "A time") for x in (self.period, self.jumps, getattr(self, "draw_every", 1)) if x is not None
-        ]
-        return (
-            community_rates(self, t, y, drawn),
-            [after_pulse(self, name, t, y, drawn) for name in pulses],
-            pulses,
-            times,
-        )
 
     def _as_state(self, value: Any) -> Community:
         if (value := as_community(value)) is None:

@@ -104,9 +104,6 @@ class View(EvolutionaryModel):
         after = after_pulse(self.model, name, t, self.theirs(self._with_absent(y, 0.0)), *self._drawn)
         return self._with_absent(self.ours(after), y.densities)
 
-    def _equations(self) -> Any:
-        return self.model._equations()
-
     def _pack(self, state: Community) -> Float[Array, " n"]:
         return self.model._pack(self.theirs(state))
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
+from .._core.compiling.recording import SIDE_CHANNELS
 from .._core.tracing import get_opaque_trace_state
 
 
@@ -38,11 +39,14 @@ def record(density: Tracked) -> None:
 
 
 @contextlib.contextmanager
-def tracked_densities() -> Iterator[list[Tracked]]:
-    """Collect the densities that are given to `Grid.track` within this block."""
+def tracked_densities(*, alone: bool = False) -> Iterator[list[Tracked]]:
+    """Collect the densities that are given to `Grid.track` within this block; if `alone`, for no enclosing block."""
     densities: list[Tracked] = []
-    token = _collectors.set((*_collectors.get(), (get_opaque_trace_state(), densities)))
+    token = _collectors.set((*(() if alone else _collectors.get()), (get_opaque_trace_state(), densities)))
     try:
         yield densities
     finally:
         _collectors.reset(token)
+
+
+SIDE_CHANNELS.append(lambda: tracked_densities(alone=True))

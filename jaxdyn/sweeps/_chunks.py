@@ -58,6 +58,10 @@ def pieces(data: Any, dims: tuple[Any, ...], most: int) -> Iterator[Any]:
         yield data.isel(dict(zip(dims, region, strict=True)))
 
 
+def _is_coordinate(name: str, array: Any, group: Any) -> bool:
+    return name in json.loads(group.attrs["swept"]) or array.metadata.dimension_names == (name,)
+
+
 class Files:
     """The chunk files of a store's outputs."""
 
@@ -71,7 +75,27 @@ class Files:
             name: zarr.Array(zarr.AsyncArray(group[name].metadata, group[name].store_path, config))
             for name in json.loads(group.attrs["outputs"])
         }
+        self._coordinates = {name: array for name, array in group.arrays() if _is_coordinate(name, array, group)}
         self.chunks = Chunks(self.arrays["status"].shape, self.arrays["status"].chunks)
+
+    def check_coordinates(self) -> list[Path]:
+        """Refuse a store with a lost or damaged axis, which Zarr would read as zeros.
+
+        Returns the files that may never have been written: older stores have none for an axis that is all zero.
+        """
+        doubtful = []
+        for name, array in self._coordinates.items():
+            file = self._path / name / array.metadata.encode_chunk_key((0,) * array.ndim)
+            if array.size and not file.exists():
+                if array.fill_value or (self._path / name / "c").exists():
+                    raise ValueError(f"{file} is lost, and with it the values of {name}; restore it from a copy.")
+                doubtful += [] if name in ("replicate", "set") and array.size == 1 else [file]
+            try:
+                array[...]
+            except (RuntimeError, ValueError) as error:
+                cause = f"{file} is damaged, and with it the values of {name}"
+                raise ValueError(f"{cause}; restore it from a copy.") from error
+        return doubtful
 
     def path_of(self, name: str, index: tuple[int, ...]) -> Path:
         array = self.arrays[name]
@@ -107,17 +131,21 @@ class Files:
         from zarr.core.buffer import cpu
         from zarr.storage import MemoryStore
 
+        from ._checked import CheckedFolder
+
         begun = [self.path_of("status", index) for index, _ in self.chunks if np.any(self.status(index) != UNFINISHED)]
         copies = {
             file.relative_to(self._path).as_posix(): cpu.Buffer.from_bytes(file.read_bytes())
             for file in (self._path / "zarr.json", *begun)
         }
         options: dict[str, Any] = {"chunks": None, "zarr_format": 3, "consolidated": True}
-        dataset = xr.open_zarr(self._path.absolute(), **options)
+        folder = CheckedFolder(self._path.absolute(), read_only=True)
+        dataset = xr.open_zarr(folder, **options)
         others = [name for name in dataset.variables if name != "status"]
         dataset["status"] = xr.open_zarr(MemoryStore(dict(copies)), drop_variables=others, **options)["status"].variable
         dataset = dataset[[*self.arrays, *(name for name in dataset.data_vars if name not in self.arrays)]]
         if dataset.nbytes > _LOADED_BYTES:
+            folder.checked = frozenset(self.arrays)  # damage shows only when a chunk is used
             return dataset
         try:
             dataset = dataset.load().drop_encoding()

@@ -58,7 +58,7 @@ def job_for(
     modules = [getattr(part, "__module__", None) or "" for part in (*parts, *type(model).__mro__)]
     pickles = dumps(kernel.fn, modules), dumps((model, cells), modules)
     x64 = jax.config.values["jax_enable_x64"]
-    return Job(*pickles, x64, lanes, batch_size, kernel.fingerprint if check_code else None)
+    return Job(*pickles, x64, lanes, batch_size, kernel.fingerprint.digest if check_code else None)
 
 
 def run_on_cluster(client: Any, job: Job, batches: Batches, width: int) -> Generator[Finished]:
@@ -120,7 +120,7 @@ def _runner(job: Job) -> Runner:
         except ModuleNotFoundError as error:
             raise ValueError(f"A worker cannot import {error.name}; install it, or use client.upload_file.") from error
         kernel = Kernel(fn, model, cells)
-        if job.fingerprint not in (None, kernel.fingerprint):
+        if job.fingerprint not in (None, kernel.fingerprint.digest):
             raise ValueError(
                 "A worker has other code for fn, the model or a library than this process; restart the workers in "
                 "the same environment, or pass check_code=False if the results are the same."

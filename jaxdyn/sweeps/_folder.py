@@ -5,17 +5,20 @@ import errno
 import json
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ._chunks import Files
 from ._layout import FORMAT, Layout
 from ._outputs import UNFINISHED
+from ._sample import Compute, first_disagreement
 
 LOCK = Path("status", "jaxdyn.lock")  # within an array, where Zarr does not look for members
+_RECORDED = {"model", "parameters", "swept", "outputs", "key", "precision", "fingerprint", "versions"}
+_ESSENTIAL = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs", "dimension_names")
 
 
 def store_path(store: Any) -> Path:
@@ -41,43 +44,74 @@ def is_vacant(path: Path) -> bool:
 
 
 def read_record(path: Path) -> dict[str, Any]:
-    """The attributes of the store at `path`."""
+    """The attributes of the store at `path`, once its metadata are seen to be whole."""
     if not path.exists():
         raise ValueError(f"There is no store at {path}.")
+    root = _json_in(path / "zarr.json")
     try:
-        record = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        record = root["attributes"]
         version = int(record["jaxdyn_format"])
         if version <= FORMAT:  # a copy by Dataset.to_zarr has the attributes, but would read a lost chunk as success
-            fill = json.loads((path / "status" / "zarr.json").read_bytes())["fill_value"]
-            if fill != UNFINISHED or "outputs" not in record:
+            arrays = root["consolidated_metadata"]["metadata"]
+            if arrays["status"]["fill_value"] != UNFINISHED or not record.keys() >= _RECORDED:
                 raise ValueError
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+            if not {*json.loads(record["outputs"]), *json.loads(record["swept"])} <= arrays.keys():
+                raise ValueError
+    except (ValueError, KeyError, TypeError):
+        if (path / LOCK).exists() or (_json_in(path / "status" / "zarr.json") or {}).get("fill_value") == UNFINISHED:
+            raise ValueError(f"{path / 'zarr.json'} is lost or damaged; restore it from a copy.") from None
         raise ValueError(f"{path} exists and is not a store of jd.sweep; choose another path.") from None
     if version > FORMAT:
         raise ValueError(f"{path} has store format {version}, and this jaxdyn reads up to {FORMAT}; upgrade jaxdyn.")
+    for name, metadata in arrays.items():
+        own = _json_in(file := path / name / "zarr.json")
+        if own is not None and any(own.get(key) != metadata.get(key) for key in _ESSENTIAL):
+            raise ValueError(f"{file} and {path / 'zarr.json'} disagree, so one is damaged; restore it from a copy.")
     return record
 
 
-def check_same_sweep(path: Path, layout: Layout, check_code: bool) -> None:
-    """Refuse a store that another sweep made."""
-    record, ours = read_record(path), layout.attrs
+def lost_metadata(path: Path) -> dict[Path, str]:
+    """The arrays' own files of metadata that are lost or unreadable, with their contents: the root has a copy."""
+    arrays = _json_in(path / "zarr.json")["consolidated_metadata"]["metadata"]
+    files = {path / name / "zarr.json": metadata for name, metadata in arrays.items()}
+    return {file: json.dumps(metadata, indent=2) for file, metadata in files.items() if _json_in(file) is None}
+
+
+def _json_in(file: Path) -> Any:
+    try:
+        content = json.loads(file.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
+    return content if isinstance(content, dict) else None
+
+
+def check_same_sweep(path: Path, layout: Layout) -> None:
+    """Refuse a store that was made with another model, other values or other outputs."""
+    record = read_record(path)
+    Files(path, "r").check_coordinates()
     difference = next(_differences(path, record, layout), None)
     if difference is not None:
         raise ValueError(f"{path} was made with {difference}; choose another store, or delete this one.")
-    if not check_code or record["fingerprint"] == ours["fingerprint"]:
+
+
+def check_same_code(path: Path, layout: Layout, compute: Compute) -> None:
+    """Refuse a store that other code made. Where the fingerprints cannot tell, a sample of its cells decides."""
+    record, ours = read_record(path), layout.attrs
+    same = record["fingerprint"] == ours["fingerprint"]
+    if same and layout.code_is_known:
         return
     then, now = json.loads(record["versions"]), json.loads(ours["versions"])
-    changed = [f"{name} {version}" for name, version in then.items() if now.get(name) != version]
-    if not changed:
+    upgraded = ", ".join(f"{name} {version}" for name, version in then.items() if now.get(name) != version)
+    cure = "choose another store, or pass check_code=False if the results are the same."
+    if not same and not upgraded:
         raise ValueError(
-            f"{path} was made with other code: fn, the model's equations or a value that they read has changed; "
-            "choose another store, or pass check_code=False if the results are the same."
+            f"{path} was made with other code: fn, the model's equations or a value that they read has changed; {cure}"
         )
-    warnings.warn(
-        f"{path} was made with {', '.join(changed)}, so it cannot be checked that fn and the model's equations are "
-        "the same. Its finished cells are kept.",
-        stacklevel=5,
-    )
+    if (disagreement := first_disagreement(Files(path, "r"), layout, compute)) is not None:
+        raise ValueError(
+            f"{path} was made with {upgraded or 'other code'}, and its cells now come out otherwise: {disagreement}. "
+            f"jd.open_sweep still reads it. To go on, {cure}"
+        )
 
 
 def _differences(path: Path, record: dict[str, Any], layout: Layout) -> Iterator[str]:
@@ -133,6 +167,7 @@ def _same_values(a: np.ndarray, b: np.ndarray) -> bool:
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
     """Be the only writer. The system drops the lock when the process ends, however it ends."""
+    (path / LOCK).parent.mkdir(parents=True, exist_ok=True)
     with (path / LOCK).open("ab") as file:
         try:
             if sys.platform == "win32":
@@ -146,5 +181,8 @@ def locked(path: Path) -> Iterator[None]:
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 raise ValueError(f"{path} is in use by another sweep; wait for it, or choose another store.") from None
-            warnings.warn(f"{path} cannot be locked ({error.strerror}); run only one sweep on it.", stacklevel=7)
+            raise ValueError(
+                f"{path} cannot be locked ({error.strerror}), so two sweeps could spoil each other's cells; put the "
+                "store on a disk that has locks, such as a local one, and copy it afterwards."
+            ) from None
         yield

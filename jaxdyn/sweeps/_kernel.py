@@ -16,14 +16,14 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
 from .._core.compiling import Call, bind
-from .._core.compiling.fingerprint import fingerprint
+from .._core.compiling.fingerprint import Fingerprint, fingerprint
 from .._core.devices import local_devices, platform_of
+from .._core.failures import with_first_failure
 from .._core.second_pass import any_of, deferring
-from .._core.status import listening
 from .._core.tracing import jaxprs_in_params
 from ..dynamics._parameters import Parametrised, admissible
 from ._cells import Cells
-from ._outputs import Output, collect
+from ._outputs import Output, collect, named
 
 _CPU_LANES, _CPU_ENTRIES = 128, 2**17  # the entries of the largest array, over all lanes: it should stay in cache
 _ACCELERATOR_LANES, _ACCELERATOR_ENTRIES = 2**16, 2**24
@@ -34,7 +34,7 @@ _LARGE_SWEEP = 1024  # cells, from which on even quick verbs are worth optimisin
 class _Cell(eqx.Module):
     """What is computed in each cell. Parameter values and the key are arrays, so that new ones reuse the program."""
 
-    fn: functools.partial  # one leaf, whatever the function holds
+    fn: Callable[..., Any]  # `_outputs_of` the user's function: one leaf, whatever that holds
     model: Parametrised
     key: UInt32[np.ndarray, " 2"] | None
     first_pass: bool = eqx.field(static=True)
@@ -55,11 +55,20 @@ def _evaluate(
     if cell.key is not None:
         key = jax.random.wrap_key_data(jnp.asarray(cell.key), impl="threefry2x32")
         arguments.append(jax.random.fold_in(jax.random.fold_in(key, stream[0]), stream[1]))
-    with listening() as heard, deferring(cell.first_pass) as flags:
-        returned = cell.fn(*arguments)
-    arrays, outputs = collect(returned, heard, admitted)
-    again = admitted & any_of(flags) if flags else None
-    return arrays, again, tuple(outputs.items())
+    return cell.fn(cell.first_pass, admitted, *arguments)
+
+
+def _outputs_of(fn: Callable[..., Any], first_pass: bool, admitted: Bool[Array, ""], *arguments: Any) -> Any:
+    """All that reads what `fn` returns. So a trace of this shows any change in `fn`, whatever type it returns."""
+
+    def run() -> Any:
+        with deferring(first_pass) as flags:
+            returned = fn(*arguments)
+        return named(returned), any_of(flags) if flags else None
+
+    (entries, again), code = with_first_failure(run)
+    arrays, outputs = collect(entries, code, admitted)
+    return arrays, None if again is None else admitted & again, tuple(outputs.items())
 
 
 class Kernel:
@@ -68,6 +77,7 @@ class Kernel:
     def __init__(self, fn: Callable[..., Any], model: Parametrised, cells: Cells) -> None:
         _check_arguments(fn, stochastic=cells.key is not None)
         self.fn, self._model, self._key = fn, model, cells.key
+        self._outputs_of = functools.partial(_outputs_of, fn)
         first = jax.tree.map(lambda column: column[0], (*cells.inputs(np.zeros(1, int)), np.ones(1, bool)))
         try:
             call = bind(_evaluate, (self._cell(True), *first), "none")
@@ -90,7 +100,7 @@ class Kernel:
         self.fingerprint, self._largest = call.program.fact(_fingerprint_and_largest)
 
     def _cell(self, first_pass: bool) -> _Cell:
-        return _Cell(functools.partial(self.fn), self._model, self._key, first_pass)
+        return _Cell(self._outputs_of, self._model, self._key, first_pass)
 
     def lanes(self, count: int, batch_size: int | None) -> int:
         """How many cells to compute side by side under `vmap`.
@@ -149,7 +159,7 @@ def _on_one_device(cell: _Cell, rounds: Int[Array, ""], inputs: PyTree) -> Any:
     return jax.lax.fori_loop(0, rounds, one_round, jax.tree.map(lambda x: jnp.zeros(size + x.shape, x.dtype), like))
 
 
-def _fingerprint_and_largest(program: core.ClosedJaxpr, _: Any) -> tuple[str, int]:
+def _fingerprint_and_largest(program: core.ClosedJaxpr, _: Any) -> tuple[Fingerprint, int]:
     return fingerprint(program), _largest_array(program)
 
 

@@ -38,6 +38,7 @@ class Layout:
     outputs: dict[str, Output]
     coords: dict[str, Coordinate]
     attrs: dict[str, Any]
+    code_is_known: bool  # whether the fingerprint in `attrs` sees all that `fn` does; it cannot see into a callback
 
     @property
     def cell_bytes(self) -> int:
@@ -94,7 +95,7 @@ def layout_of(
         if values.shape != (sizes[dim],) or values.dtype.kind not in "biufU":
             raise ValueError(f"coords[{dim!r}] must be {sizes[dim]} numbers or strings.")
         known[dim] = ((dim,), values)
-    return Layout(cells, outputs, known, _record(kernel, model, cells))
+    return Layout(cells, outputs, known, _record(kernel, model, cells), kernel.fingerprint.complete)
 
 
 def _record(kernel: Kernel, model: Parametrised, cells: Cells) -> dict[str, Any]:
@@ -109,7 +110,7 @@ def _record(kernel: Kernel, model: Parametrised, cells: Cells) -> dict[str, Any]
         "key": json.dumps(_plain(cells.key)),
         "precision": 64 if jax.config.values["jax_enable_x64"] else 32,
         "function": _name(kernel.fn),
-        "fingerprint": kernel.fingerprint,
+        "fingerprint": kernel.fingerprint.digest,
         "versions": _versions(),
     }
 

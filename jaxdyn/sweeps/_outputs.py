@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._core.labels import Label
 from .._core.status import INVALID_PARAMETERS, OK, Status, define, first_failure
@@ -53,21 +53,40 @@ class Output:
         return values if self.labels is None else np.array([*self.labels, ""])[values]
 
 
-def collect(
-    returned: Any, heard: Sequence[Status], admitted: Bool[Array, ""]
-) -> tuple[dict[str, Array], dict[str, Output]]:
-    """A cell's arrays, with "status" last, and their description. A cell whose solve failed is filled."""
-    statuses, arrays, outputs = list(heard), {}, {}
+class Entries(eqx.Module):
+    """What `fn` returned: its arrays with the name and the description of each, and its statuses."""
+
+    arrays: list[Array]
+    outputs: tuple[tuple[str, Output], ...] = eqx.field(static=True)
+    statuses: list[Status]
+
+
+def named(returned: Any) -> Entries:
+    """Name and check the parts of what `fn` returned."""
+    statuses, arrays, outputs = [], [], {}
     for name, dims, value in _entries(returned, ""):
         if isinstance(value, Status):
             statuses.append(value)
             continue
-        if name in arrays or name == "status":
+        if name in outputs or name == "status":
             raise ValueError(f"fn returns {name!r}, a name that is taken; only a jd.Status may be named 'status'.")
         value = Label(jnp.asarray(0), (value,)) if isinstance(value, str) else value
         labels = value.names if isinstance(value, Label) else None
-        array = arrays[name] = _array(value.index if isinstance(value, Label) else value, name)
+        arrays.append(array := _array(value.index if isinstance(value, Label) else value, name))
         outputs[name] = Output(array.shape, np.dtype(array.dtype), dims, labels)
+    return Entries(arrays, tuple(outputs.items()), statuses)
+
+
+def collect(
+    entries: Entries, reported: Int[Array, ""] | None, admitted: Bool[Array, ""]
+) -> tuple[dict[str, Array], dict[str, Output]]:
+    """A cell's arrays, with "status" last, and their description. A cell whose solve failed is filled.
+
+    `reported` is the first failure of the solves that `fn` called, if it called any.
+    """
+    outputs = dict(entries.outputs)
+    arrays = {name: jnp.asarray(array) for name, array in zip(outputs, entries.arrays, strict=True)}
+    statuses = entries.statuses if reported is None else [Status(reported), *entries.statuses]
     if not arrays and not statuses:
         raise ValueError("fn returned nothing; return a dict such as {'density': value}.")
 

@@ -9,6 +9,7 @@ import contextlib
 import os
 import shutil
 import time
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,9 +19,10 @@ import numpy as np
 from jaxtyping import Int
 
 from ._chunks import Files, chunk_shape, pieces
-from ._folder import LOCK, check_same_sweep, is_vacant, locked, read_record, store_path
+from ._folder import check_same_code, check_same_sweep, is_vacant, locked, lost_metadata, read_record, store_path
 from ._layout import Layout, in_units
 from ._outputs import UNFINISHED
+from ._sample import Compute
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,7 +47,12 @@ def open_sweep(store: str | os.PathLike[str]) -> "xr.Dataset":
     """
     path = store_path(store)
     read_record(path)
-    dataset = Files(path, "r").dataset()
+    files = Files(path, "r")
+    for file in files.check_coordinates():
+        warnings.warn(f"There is no {file}, so that axis reads as 0. Unless it was 0, the file is lost.", stacklevel=2)
+    for file in lost_metadata(path):
+        warnings.warn(f"{file} is lost or damaged. The result is whole, and the sweep would mend it.", stacklevel=2)
+    dataset = files.dataset()
     if left := count_statuses(dataset["status"])[UNFINISHED]:
         warnings.warn(f"{left} of the {dataset['status'].size} cells in {path} are unfinished.", stacklevel=2)
     return dataset
@@ -61,26 +68,37 @@ def count_statuses(status: "xr.DataArray") -> collections.Counter[int]:
 
 
 @contextlib.contextmanager
-def stored(store: str | os.PathLike[str], layout: Layout, check_code: bool, eager: bool) -> Iterator["Store"]:
+def stored(store: str | os.PathLike[str], layout: Layout, compute: Compute | None, eager: bool) -> Iterator["Store"]:
     """Make or resume a store, and hold its lock. Whatever has been put into it is written on the way out.
 
+    The store's code is checked, if need be with some cells from `compute`, unless that is None.
     An `eager` store has some seconds to spend on writing each batch apart, however fast they come.
     """
+
+    def check() -> None:
+        check_same_sweep(path, layout)
+        if compute is not None:
+            check_same_code(path, layout, compute)
+
     path = store_path(store)
-    if is_vacant(path):
+    if was_vacant := is_vacant(path):
         _check_can_store(path, layout)
-        (path / LOCK).parent.mkdir(parents=True, exist_ok=True)
     else:
-        check_same_sweep(path, layout, check_code)
-        if not (finished := Store(path, layout)).left:  # it may be read-only
+        check()
+        finished = Store(path, layout)
+        if not finished.left and not (lost_metadata(path) and os.access(path, os.W_OK)):  # it may be read-only
             yield finished
             return
-        check_code = False
     with locked(path):
         if is_vacant(path):
             _create(path, layout)
+        elif was_vacant:  # another sweep has made it meanwhile
+            check()
         else:
-            check_same_sweep(path, layout, check_code)
+            check_same_sweep(path, layout)
+        for file, content in lost_metadata(path).items():
+            file.parent.mkdir(exist_ok=True)
+            file.write_text(content, encoding="utf-8")
         for leftover in [file for name in layout.outputs for file in (path / name).glob("**/*.partial")]:
             leftover.unlink()
         opened = Store(path, layout, _EAGER_SECONDS if eager else 0.0)
@@ -162,6 +180,10 @@ def _check_can_store(path: Path, layout: Layout) -> None:
     for name in names:
         if not name or name.startswith((".", "__")) or name == "zarr.json" or set(name) & set("/\\\0"):
             raise ValueError(f"{name!r} cannot name a folder in a store; rename that output or dimension.")
+    folders: dict[str, str] = {}
+    for name in names:  # the disks of macOS and Windows ignore case, and a store may be copied to one
+        if (other := folders.setdefault(unicodedata.normalize("NFD", name).casefold(), name)) != name:
+            raise ValueError(f"{other!r} and {name!r} would share a folder on a disk that ignores case; rename one.")
     nbytes = layout.cells.count * layout.cell_bytes
     free = shutil.disk_usage(next(folder for folder in (path, *path.absolute().parents) if folder.exists())).free
     if nbytes > free:
@@ -184,7 +206,10 @@ def _create(path: Path, layout: Layout) -> None:
         )
 
     for name, (dims, values) in layout.coords.items():
-        add(name, dims, values.dtype, shape=values.shape, chunks=[max(n, 1) for n in values.shape])[...] = values
+        # A fill value other than 0 says that the chunk is written whatever it holds, so that its loss can be told.
+        fill = {"U": "?", "f": np.nan}.get(values.dtype.kind, values.dtype.type(1))
+        options = {"chunks": [max(n, 1) for n in values.shape], "config": {"write_empty_chunks": True}}
+        add(name, dims, values.dtype, shape=values.shape, fill_value=fill, **options)[...] = values
     others = " ".join(name for name, (dims, _) in layout.coords.items() if dims != (name,))
     chunk = chunk_shape(layout.cells.shape, min(_CHUNK_CELLS, _CHUNK_BYTES // layout.cell_bytes))
     for name, output in layout.outputs.items():

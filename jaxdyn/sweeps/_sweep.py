@@ -1,17 +1,21 @@
 """A function of a model, over many parameter values."""
 
 import contextlib
+import functools
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from .._core.compiling import recognising_once
 from .._core.options import whole_number
 from .._core.progress import progress_bar
 from .._core.status import CODES, OK
 from .._core.tracing import is_concrete
 from ..dynamics._parameters import Parametrised
-from ._batches import Batches, run_here
+from ._batches import Batches, Finished, run_here
 from ._cells import cells_of
 from ._dask import check_client, job_for, run_on_cluster
 from ._kernel import Kernel
@@ -25,6 +29,7 @@ if TYPE_CHECKING:
 _MOST_CELLS = 2**32
 
 
+@recognising_once()
 def sweep(
     fn: Callable[..., Any],
     model: Parametrised,
@@ -92,18 +97,23 @@ def sweep(
         raise ValueError(f"The result has {cells.count:,} cells and needs {size}; even a store takes at most 2**32.")
     layout = layout_of(kernel, model, cells, dims or {}, coords or {})
     job = None if client is None else job_for(kernel, model, cells, lanes, batch_size, check_code)
+    runner = functools.cache(lambda: Runner(kernel, model, cells, lanes, batch_size))
+
+    def computed(wanted: Iterable[np.ndarray], count: int) -> Generator[Finished]:
+        batches = Batches(wanted, count, batch_size, layout.cell_bytes)
+        if job is None:
+            return run_here(runner(), batches)
+        return run_on_cluster(client, job, batches, lanes or kernel.lanes(cells.count, batch_size))
+
     if store is None:
         destination = contextlib.nullcontext(InMemory(layout))
     else:
-        destination = stored(store, layout, check_code, eager=batch_size is not None)
+        sampled = (lambda sample: computed([sample], len(sample))) if check_code else None
+        destination = stored(store, layout, sampled, eager=batch_size is not None)
 
     with destination as results:
         if results.left:
-            batches = Batches(results.unfinished(), results.left, batch_size, layout.cell_bytes)
-            if job is None:
-                finished = run_here(Runner(kernel, model, cells, lanes, batch_size), batches)
-            else:
-                finished = run_on_cluster(client, job, batches, lanes or kernel.lanes(cells.count, batch_size))
+            finished = computed(results.unfinished(), results.left)
             bar = progress_bar("Sweep", cells.count, show=progress, done=cells.count - results.left)
             with bar as advance, contextlib.closing(finished):
                 for batch, found in finished:

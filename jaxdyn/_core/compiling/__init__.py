@@ -1,10 +1,13 @@
 """The one way to compile. docs/compiling.md says how a program is recognised."""
 
+import contextlib
 import contextvars
+import dataclasses
 import functools
+import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
@@ -14,17 +17,37 @@ import jax.extend.backend
 from .. import cache
 from ..devices import in_shard_map, outside_shard_map
 from ..tracing import is_staging
-from .executable import Tier
-from .fingerprint import fingerprint
+from .executable import Tier, keep, key_of, recall
+from .fingerprint import Description, array_digest, digest_of
+from .objects import Objects
+from .opaque import opaque_call
 from .program import Arrays, Program, shaped, types_of
-from .surroundings import Surroundings
+from .recording import (
+    SIDE_CHANNELS,
+    Question,
+    Recorder,
+    UsersFunction,
+    current_recorder,
+    described,
+    is_replaying,
+    recognised,
+    recording,
+    replayed,
+    set_to,
+    with_functions_unwrapped,
+    with_functions_wrapped,
+)
+from .trees import joined, split
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _MOST_PROGRAMS = 256
+_MOST_VARIANTS = 4  # lists of questions for one kind of call; they differ if, say, the shape of an environment does
 _SETTINGS = """enable_x64 default_device default_matmul_precision default_prng_impl threefry_partitionable
 numpy_rank_promotion numpy_dtype_promotion"""
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+# The structure of any module holds a sentinel, which must keep its identity in a result even if no argument has one.
+_ANY_MODULE = jax.tree.structure(eqx.Module())
 
 
 def compiled(optimise: Tier | Callable[..., Tier] = "scalars") -> Callable[[F], F]:
@@ -44,18 +67,38 @@ def compiled(optimise: Tier | Callable[..., Tier] = "scalars") -> Callable[[F], 
     return decorate
 
 
+@contextlib.contextmanager
+def recognising_once() -> Iterator[None]:
+    """Around, or as a decorator of, a loop that calls compiled functions and no user's code apart from them.
+
+    The user's code is then traced at the first call of each, and not at every call.
+    """
+    known = recognised.get()
+    with set_to(recognised, {} if known is None else known):
+        yield
+
+
 class Call(NamedTuple):
-    """A program, the arrays among its arguments, and their surroundings."""
+    """A program, and the arrays among its arguments.
+
+    `objects` are the user's classes and functions that its result may hold. `tracers` are the traced values that
+    the user's code reads from an enclosing scope. `identity` is the same for calls that do the same.
+    """
 
     program: Program
     xs: Arrays
-    surroundings: Surroundings
+    objects: Objects
+    tracers: Sequence[Any]
+    identity: str
+    constants: dict[int, tuple[Any, str]]
 
     def __call__(self) -> Any:
-        inline = is_staging() or any(getattr(jax.config, name) for name in _DEBUGGING)
-        if self.surroundings.traced or (inline and not in_shard_map()):
-            return self.result(self.program.inline(*self.xs), self.program.trace()[1])
-        return self.result(self.program(*self.xs), self.program.signature.extra)
+        signature, staging = self.program.signature, is_staging()
+        if staging and is_replaying():
+            return self.result(opaque_call(self.identity, signature.outputs, *self.xs, *self.tracers), signature.extra)
+        inline = staging or any(getattr(jax.config, name) for name in _DEBUGGING)
+        run = self.program.inline if self.tracers or (inline and not in_shard_map()) else self.program
+        return self.result(run(*self.xs), signature.extra)
 
     def result(self, outputs: Arrays, extra: Any) -> Any:
         """What the function returns, with these arrays in it."""
@@ -64,63 +107,154 @@ class Call(NamedTuple):
             warn_at_each_call(caution)
         if (outer := _notes.get()) is not None:
             outer.tiers.add(self.program.tier)
-        return _joined(outputs, self.surroundings.unpacked(packed))
+        if (outer_constants := _constants.get()) is not None and not is_replaying():
+            outer_constants.update(self.constants)
+        return joined(outputs, self.objects.unpacked(packed))
 
 
 def bind(function: Callable[..., Any], args: tuple[Any, ...], tier: Tier) -> Call:
-    """The call `function(*args)`, with the program of an earlier call if that has the same equations."""
-    xs, static = _split(args)
-    found = Surroundings((function, static))
-    settings = tier, types_of(xs), [str(getattr(jax.config, "jax_" + name)) for name in _SETTINGS.split()]
-
-    def flat(*xs: Any) -> tuple[Arrays, Any]:
-        token = _notes.set(notes := Notes([], set()))
-        try:
-            outputs, rest = _split(function(*_joined(xs, static)))
-        finally:
-            _notes.reset(token)
-        if found.complete and (now := Surroundings((function, static)).digest) != found.digest:
-            program.key = lambda: None  # the code changed its own surroundings, so the key is out of date
-            _programs.put(repr((now, settings, None)), program, instead_of=identity)
-            return outputs, ([rest], notes)
-        return outputs, (found.packed(rest), notes)
-
-    @functools.cache
-    def key() -> Any:
-        return found.complete and cache.folder() and (identity, _equations(static, settings[1]))
-
-    program, equations, identity = Program(flat, xs, tier, key), None, ""
-    if found.traced and in_shard_map():
+    """The call `function(*args)`, with the program of an earlier call if the user's code still does the same."""
+    request = _Request(function, args, tier)
+    known, name = recognised.get(), (request.kind, *map(id, request.given.users))
+    if known is not None and name in known:
+        return known[name]._replace(xs=request.xs)
+    call = request.recognised() or request.traced()
+    if call.tracers and in_shard_map():
         raise ValueError(
             "Inside shard_map, a model or a function cannot read a traced value from an enclosing scope; make the "
             "value a field of the model."
         )
-    if found.traced:
-        return Call(program, xs, found)
-    if not found.complete:  # only tracing shows what the code reads: that of the models if it can, or else all of it
-        equations = _equations(static, settings[1], alone=True) or fingerprint(program.trace()[0], exact=True)
-    identity = repr((found.digest, settings, equations))
-    program = _programs.get(identity) or program
-    program.function = flat  # the equations are the same, and those of an earlier call may have changed since
-    _programs.put(identity, program)
-    return Call(program, xs, found)
+    if known is not None and not call.tracers:
+        known[name] = call
+    return call
 
 
-def _equations(static: Any, types: Any, *, alone: bool = False) -> str | None:
-    """A digest of the traced equations of the models among some arguments; with `alone`, only if no other code is."""
+@dataclasses.dataclass
+class _Entry:
+    """A program in memory. Its trace refers to the objects `users`, and to arrays that may be edited in place."""
 
-    def traced(*xs: Any) -> Any:
-        parts = jax.tree.leaves(_joined(xs, static), is_leaf=lambda node: hasattr(node, "_equations"))
-        models = [part for part in parts if hasattr(part, "_equations")]
-        if not models or (alone and any(callable(part) and not hasattr(part, "_equations") for part in parts)):
-            raise LookupError
-        return _split([model._equations() for model in models])[0]
+    program: Program
+    users: list[Any]
+    constants: dict[int, tuple[Any, str]]
+    callbacks: list[Any]  # kept alive, as the program's identity holds their ids
 
-    try:
-        with outside_shard_map():
-            return fingerprint(jax.make_jaxpr(traced)(*shaped(types)), exact=True)
-    except Exception:  # an error in the model is raised again, in better words, when the solver is traced
+    def suits(self, users: list[Any]) -> bool:
+        """Whether the trace may be used for new work, such as a derivative, in a call with these objects."""
+        same = len(users) == len(self.users) and all(a is b for a, b in zip(users, self.users, strict=True))
+        return same and all(array_digest(array, exact=True) == digest for array, digest in self.constants.values())
+
+
+class _Request:
+    """One call of a compiled function, whose program is to be found.
+
+    Its `kind` is all that is known without running the user's code: the function, the classes, shapes and settings.
+    """
+
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...], tier: Tier) -> None:
+        self.xs, self._static = split((function, args))
+        self._tier: Tier = tier
+        digest, self.given = described((self._static, _ANY_MODULE), name="argument")
+        settings = [str(getattr(jax.config, "jax_" + name)) for name in _SETTINGS.split()]
+        self.kind = digest_of(digest, tier, types_of(self.xs), settings)
+        self._recorder = Recorder(self.given.objects)
+        self._constants: dict[int, tuple[Any, str]] = {}
+
+    def recognised(self) -> Call | None:
+        """The call, if the user's code answers the questions of an earlier program as it did then."""
+        for questions in _variants(self.kind) if self.given.complete else ():
+            if (answers := self._answers(questions)) is not None:
+                identity, found, objects = answers
+                kept = _programs.get(identity)
+                program = kept.program if kept else self._program(identity)
+                if program.is_known():
+                    return self._call(program, identity, found, objects)
         return None
+
+    def traced(self) -> Call:
+        """The call, after tracing the whole function."""
+        program = self._program(None)
+        program.trace()
+        questions = tuple(self._recorder.questions.values())
+        if self._recorder.complete and self.given.complete and (answers := self._answers(questions)) is not None:
+            identity, found, objects = answers
+            _add_variant(self.kind, questions)
+        else:
+            identity, found, objects = self._whole(program)
+        program.key = _key(identity) if found.complete else lambda: None
+        call = self._call(program, identity, found, objects)
+        _ = call.program.signature  # by which a later call knows that the program exists
+        return call
+
+    def _answers(self, questions: Sequence[Question]) -> tuple[str, Description, Objects] | None:
+        objects = self.given.objects.copy()
+        try:
+            with set_to(_constants, None):
+                digest, found = replayed(questions, objects)
+        except Exception:  # an error in the model is raised again, in better words, when the solver is traced
+            return None
+        return (digest_of(self.kind, digest), found, objects) if found.complete else None
+
+    def _whole(self, program: Program) -> tuple[str, Description, Objects]:
+        """The identity of a program whose questions are not all known. It is then traced whole at every call."""
+        if (outer := current_recorder()) is not None:
+            outer.give_up()
+        with outside_shard_map():
+            whole = jax.make_jaxpr(lambda *xs: program.inline(*xs))(*shaped(types_of(self.xs)))
+        packed, notes = program.trace()[1]
+        objects = self._recorder.objects
+        digest, found = described((whole, objects.unpacked(packed), notes.cautions), objects)
+        found.complete &= self.given.complete
+        return digest_of(self.kind, digest) if found.complete else os.urandom(16).hex(), found, objects
+
+    def _program(self, identity: str | None) -> Program:
+        return Program(self._flat, self.xs, self._tier, _key(identity))
+
+    def _call(self, program: Program, identity: str, found: Description, objects: Objects) -> Call:
+        tracers = [*self.given.tracers, *found.tracers]
+        self._constants.update({id(array): (array, digest) for array, digest in found.arrays})
+        if tracers or not found.complete:  # its trace cannot serve another call
+            own = program if program.function == self._flat else self._program(identity)
+            return Call(own, self.xs, objects, tracers, identity, self._constants)
+        entry = _programs.get(identity) or _Entry(program, self.given.users, self._constants, found.users)
+        if not entry.suits(self.given.users):
+            entry.program.forget_trace()
+        if not entry.program.is_traced:
+            entry.users, entry.constants, entry.program.function = self.given.users, self._constants, self._flat
+        _programs.put(identity, entry)
+        return Call(entry.program, self.xs, objects, (), identity, entry.constants)
+
+    def _flat(self, *xs: Any) -> tuple[Arrays, Any]:
+        self._recorder = recorder = Recorder(self.given.objects.copy())
+        function, args = joined(xs, self._static)
+        wrappers: list[UsersFunction] = []
+        if self.given.unwatched:
+            function, args = with_functions_wrapped((function, args), wrappers)
+        if self.given.overridden or (self.given.unwatched and described(split((function, args))[1])[1].unwatched):
+            recorder.give_up()
+        with recording(recorder), _noting() as notes, set_to(_constants, self._constants):
+            result = function(*args)
+        outputs, rest = split(with_functions_unwrapped(result, wrappers))
+        return outputs, (recorder.objects.packed(rest), notes)
+
+
+def _key(identity: str | None) -> Callable[[], Any]:
+    return lambda: cache.folder() and identity
+
+
+def _variants(kind: str) -> tuple[tuple[Question, ...], ...]:
+    """The lists of questions that calls of this kind have asked, the latest first."""
+    if (variants := _questions.get(kind)) is None:
+        variants = (cache.folder() and recall(key_of(kind))) or ()
+        _questions.put(kind, variants)
+    return variants
+
+
+def _add_variant(kind: str, questions: tuple[Question, ...]) -> None:
+    names = [question.name for question in questions]
+    others = [each for each in _variants(kind) if [question.name for question in each] != names]
+    _questions.put(kind, variants := (questions, *others)[:_MOST_VARIANTS])
+    if cache.folder():
+        keep(key_of(kind), variants)
 
 
 class Notes(NamedTuple):
@@ -131,6 +265,17 @@ class Notes(NamedTuple):
 
 
 _notes: contextvars.ContextVar[Notes | None] = contextvars.ContextVar("notes", default=None)
+# The arrays that the program which is being traced holds, through the programs that it calls.
+_constants: contextvars.ContextVar[dict[int, tuple[Any, str]] | None] = contextvars.ContextVar("arrays", default=None)
+
+
+@contextlib.contextmanager
+def _noting() -> Iterator[Notes]:
+    with set_to(_notes, notes := Notes([], set())):
+        yield notes
+
+
+SIDE_CHANNELS.append(_noting)
 
 
 def warn_at_each_call(message: str) -> None:
@@ -141,31 +286,22 @@ def warn_at_each_call(message: str) -> None:
         notes.cautions.append(message)
 
 
-def _split(tree: Any) -> tuple[list[Any], Any]:
-    leaves, structure = jax.tree.flatten(tree)
-    return [x for x in leaves if eqx.is_array(x)], (structure, [None if eqx.is_array(x) else x for x in leaves])
+class _Recent:
+    """The values used last. `jax.clear_caches` drops them."""
 
+    def __init__(self, most: int) -> None:
+        self._kept: dict[str, Any] = {}
+        self._most, self._lock = most, threading.Lock()
+        self.get, self.cache_clear = self._kept.get, self._kept.clear
+        if hasattr(jax.extend.backend, "register_backend_cache"):
+            jax.extend.backend.register_backend_cache(self, "jaxdyn")
 
-def _joined(arrays: Arrays, static: Any) -> Any:
-    (structure, leaves), rest = static, iter(arrays)
-    return jax.tree.unflatten(structure, [next(rest) if leaf is None else leaf for leaf in leaves])
-
-
-class _Programs:
-    """The programs used last. `jax.clear_caches` drops them."""
-
-    def __init__(self) -> None:
-        self._kept: dict[str, Program] = {}
-        self._lock, self.get, self.cache_clear = threading.Lock(), self._kept.get, self._kept.clear
-
-    def put(self, identity: str, program: Program, instead_of: str = "") -> None:
+    def put(self, name: str, value: Any) -> None:
         with self._lock:
-            self._kept.pop(instead_of or identity, None)
-            self._kept[identity] = program
-            if len(self._kept) > _MOST_PROGRAMS:
+            self._kept.pop(name, None)
+            self._kept[name] = value
+            if len(self._kept) > self._most:
                 del self._kept[next(iter(self._kept))]
 
 
-_programs = _Programs()
-if hasattr(jax.extend.backend, "register_backend_cache"):
-    jax.extend.backend.register_backend_cache(_programs, "jaxdyn")
+_programs, _questions = _Recent(_MOST_PROGRAMS), _Recent(4 * _MOST_PROGRAMS)

@@ -24,6 +24,7 @@ from jax.experimental.layout import Layout
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .. import cache
+from .libraries import VERSIONED
 
 Tier = Literal["none", "one_cycle", "loops", "scalars", "vectors"]
 
@@ -51,7 +52,6 @@ _TIERS: dict[Tier, dict[str, Any]] = {
     "scalars": _OLDER_EMITTERS | _WIDE | _IN_PARTS,
     "vectors": _WIDE | _OWN_REDUCTIONS,
 }
-_LIBRARIES = ("equinox", "diffrax", "optimistix", "lineax", "optax", "scipy", "pandas")
 _SECONDS_OF_SILENCE = 2.0
 
 # JAX 0.12 compares this object by identity, so with a copy of it the outputs of a loaded executable match no type.
@@ -78,9 +78,9 @@ def keep(key: str, value: Any) -> None:
 def load(key: str) -> Any:
     """The executable that was kept on disk, or None."""
     with contextlib.suppress(Exception):
-        serialized, backend, device_ids, needs_lapack = recall(key)
-        if needs_lapack:  # JAX finds LAPACK's routines when it lowers the first of them
-            jax.jit(jnp.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
+        serialized, backend, device_ids, routines = recall(key)
+        for prefix in routines:
+            _LOADERS[prefix]()
         devices = {device.id: device for device in jax.devices(backend)}
         return deserialize_and_load(
             *serialized, backend=backend, execution_devices=[devices[each] for each in device_ids]
@@ -99,8 +99,24 @@ def build(lowered: Any, tier: Tier, interface: Any, backend: str) -> tuple[Any, 
     executable = lowered.compile(options)
     with contextlib.suppress(Exception):  # what cannot be serialised differs between versions and devices
         devices = executable.runtime_executable().local_devices()
-        keep(key, (serialize(executable), backend, [device.id for device in devices], "lapack_" in text))
+        routines = [prefix for prefix in _LOADERS if prefix in text]
+        keep(key, (serialize(executable), backend, [device.id for device in devices], routines))
     return executable, key
+
+
+def _load_lapack() -> None:
+    jax.jit(jnp.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
+
+
+def _load_hybrid_kernels() -> None:
+    """Those of a GPU's `eig` and pivoted `qr`, which call LAPACK on the host."""
+    from jaxlib import gpu_solver
+
+    gpu_solver.initialize_hybrid_kernels()
+
+
+# JAX finds these routines when it lowers the first call of one, which a process that loads its programs never does.
+_LOADERS = {"lapack_": _load_lapack, "hybrid_": _load_hybrid_kernels}
 
 
 @functools.cache
@@ -128,12 +144,10 @@ def _installation() -> str:
     with contextlib.suppress(OSError):
         processor = {*re.findall(r"(?m)^(?:flags|Features|model name).*", Path("/proc/cpuinfo").read_text())}
     # The names of the installed distributions hold their versions, and listing them imports nothing.
-    installed = [
-        name
-        for folder in filter(os.path.isdir, sys.path)
-        for name in os.listdir(folder)
-        if name.endswith("-info") and name.startswith(_LIBRARIES)
-    ]
+    installed = []
+    for folder in sys.path:
+        with contextlib.suppress(OSError):  # Python also passes over a folder that it cannot list
+            installed += [name for name in os.listdir(folder) if name.endswith("-info") and name.startswith(VERSIONED)]
     versions = sys.version, jax.__version__, jaxlib.version.__version__, np.__version__, sorted(installed)
     hardware = platform.machine(), sorted(processor), device.device_kind, device.client.platform_version
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "EQX_ON_ERROR")]

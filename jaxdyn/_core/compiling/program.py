@@ -19,6 +19,7 @@ from jaxtyping import Array
 
 from ..devices import in_shard_map, outside_shard_map, platform_of, varying_alike
 from .executable import FOR_A_BATCH, Tier, build, keep, key_of, load, recall, waiting
+from .fresh import context_for_tracing, in_context
 from .rewriting import unordered
 
 T = TypeVar("T")
@@ -34,7 +35,10 @@ class Signature(NamedTuple):
 
 
 class Program:
-    """`function(*xs)` returns a list of arrays, and something static. `key()` names it on disk, or is None."""
+    """`function(*xs)` returns a list of arrays, and something static. `key()` names it on disk, or is None.
+
+    It is traced in a context of its own, so that JAX reuses no earlier trace of a user's helper.
+    """
 
     def __init__(self, function: Callable[..., Any], xs: Arrays, tier: Tier, key: Callable[[], Any]) -> None:
         self.function, self.key = function, key
@@ -43,6 +47,7 @@ class Program:
         self._traced: ClosedJaxpr | None = None
         self._extra: Any = None
         self._known: dict[Any, Any] = {}
+        self._context: int | None = None
         self._jitted = self._jit()
 
     def _jit(self) -> Any:
@@ -58,7 +63,8 @@ class Program:
     def trace(self) -> tuple[ClosedJaxpr, Any]:
         """The traced function, and its static result."""
         if self._traced is None:
-            with waiting(), outside_shard_map():
+            self._context = context_for_tracing()
+            with waiting(), outside_shard_map(), in_context(self._context):
                 self._traced = traced = self._jitted.trace(*shaped(self._inputs)).jaxpr
                 if traced.effects:
                     self._traced, self._jitted = unordered(traced), self._jit()
@@ -67,10 +73,28 @@ class Program:
     def inline(self, *xs: Any) -> list[Array]:
         """The outputs, as part of a larger traced program."""
         self.trace()
-        return self._jitted(*xs)
+        with in_context(self._context):  # derivative rules, which JAX traces late, call the user's code too
+            return self._jitted(*xs)
+
+    @property
+    def is_traced(self) -> bool:
+        return self._traced is not None
+
+    def forget_trace(self) -> None:
+        """Keep what was compiled, but trace `function` again for anything new."""
+        self._traced, self._jitted = None, self._jit()
+        for known in list(self._known.values()):
+            if isinstance(known, Program):
+                known.forget_trace()
 
     def __call__(self, *xs: Any) -> list[Array]:
         return _call.bind(*(varying_alike(xs) if in_shard_map() else xs), program=self)
+
+    def is_known(self) -> bool:
+        """Whether this or an earlier process has traced the program."""
+        if "_signature" not in self._known and (found := self._recall("_signature")) is not None:
+            self._known["_signature"] = found
+        return "_signature" in self._known
 
     def fact(self, find: Callable[[ClosedJaxpr, Any], T]) -> T:
         """`find(*self.trace())`, which is remembered on disk."""
@@ -96,7 +120,7 @@ class Program:
         """Whether the compiled function does, for the devices that `xs` are on."""
 
         def lapack(*_: Any) -> bool:
-            return "lapack_" in self._jitted.lower(*xs).as_text()
+            return "lapack_" in self._lowered(xs).as_text()
 
         return self.fact(lapack)
 
@@ -115,10 +139,14 @@ class Program:
             self._known[name] = Program(function, xs, tier or self.tier, lambda: self.key() and (self.key(), name))
         return self._known[name]
 
+    def _lowered(self, xs: Arrays) -> Any:
+        self.trace()
+        with in_context(self._context):  # in which `jit` has the trace already
+            return self._jitted.lower(*xs)
+
     def _compile(self, xs: Arrays, name: tuple[str, str]) -> Any:
         with waiting():
-            self.trace()
-            lowered = self._jitted.lower(*xs)
+            lowered = self._lowered(xs)
             if getattr(lowered._lowering, "compile_args", {}).get("host_callbacks", True):
                 return eqx.filter_jit(self._jitted)  # it cannot be kept; Equinox words the errors of `error_if`
             executable, key = build(lowered, self.tier, (name, self._inputs, self.signature.outputs), platform_of(xs))

@@ -3,17 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.extend.core.primitives import closed_call_p
+
+from ..tracing import debug_effect
 
 
 def unordered(program: ClosedJaxpr) -> ClosedJaxpr:
     """`program` with no fixed order of its debug prints, as JAX cannot keep one in a batch of loops."""
-    (ordered,), (plain,) = (
-        jax.make_jaxpr(lambda order=order: jax.debug.callback(print, ordered=order))().effects
-        for order in (True, False)
-    )
+    ordered, plain = debug_effect(ordered=True), debug_effect(ordered=False)
 
     def swapped(part: Any) -> Any:
         if isinstance(part, Jaxpr | JaxprEqn) and ordered in part.effects:
