@@ -11,7 +11,7 @@ from equinox.internal import unvmap_any
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._core.compiling import compiled
+from .._core.compiling import compiled, recognising_once
 from .._core.options import single_key, whole_number
 from .._core.progress import progress_bar
 from .._core.status import INVALID_INPUT, NON_FINITE, OK, Status, define, first_failure, mask, report
@@ -187,7 +187,10 @@ def _leg_by_leg(run: _Run, now: _Progress, ts: np.ndarray, progress: bool) -> tu
         return done < len(ts) and int(now.code) == OK
 
     going = advance()
-    with progress_bar("Time, in percent", 100, show=progress and going and int(now.steps) >= _OUTPUTS_PER_LEG) as tick:
+    with (
+        recognising_once(),
+        progress_bar("Time, in percent", 100, show=progress and going and int(now.steps) >= _OUTPUTS_PER_LEG) as tick,
+    ):
         while going:
             going, percent = advance(), int(100 * float(now.t) / (np.ptp(ts) or 1))
             tick(percent - shown)
@@ -198,7 +201,7 @@ def _leg_by_leg(run: _Run, now: _Progress, ts: np.ndarray, progress: bool) -> tu
 def _batch_by_legs(run: _Run, now: _Progress, ts: Any) -> tuple[_Progress, Layout]:
     """Under `vmap` nobody can see how far a run has come, so a leg is a fixed number of outputs."""
     legs, parts = np.arange(0, len(ts), _OUTPUTS_PER_BATCHED_LEG), []
-    with progress_bar("Legs", len(legs)) as tick:
+    with recognising_once(), progress_bar("Legs", len(legs)) as tick:
         for first in legs:
             targets = ts[np.minimum(first + np.arange(_OUTPUTS_PER_BATCHED_LEG), len(ts) - 1)]
             now, states = jax.block_until_ready(_leg(run, now, targets, run.max_steps))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._core.compiling import recognising_once
 from .._core.options import fraction, whole_number
 from .._core.progress import progress_bar
 from .._core.tracing import as_floats, is_concrete, is_staging
@@ -16,6 +17,7 @@ from ._model import Model
 from ._threshold import CriticalValue, monotone_trend, pooled, threshold, transition
 
 
+@recognising_once()
 def critical_value(
     model: Model,
     name: str,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
-from .._core.compiling import compiled
+from .._core.compiling import compiled, recognising_once
 from .._core.devices import platform_of
 from .._core.options import whole_number
 from .._core.progress import progress_bar
@@ -73,6 +73,7 @@ class _Search(NamedTuple):
     halvings: Int32[Array, ""]
 
 
+@recognising_once()
 def derivative(
     model: Model,
     name: str,

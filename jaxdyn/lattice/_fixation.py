@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from .._batching.loops import while_loop
-from .._core.compiling import compiled
+from .._core.compiling import compiled, recognising_once
 from .._core.devices import platform_of
 from .._core.options import fraction, whole_number
 from .._core.progress import progress_bar
@@ -73,6 +73,7 @@ class Fixation(eqx.Module):
         )
 
 
+@recognising_once()
 def fixation_time(
     model: Model,
     start: Any,
@@ -110,6 +111,7 @@ def fixation_time(
     return result
 
 
+@recognising_once()
 def fixation_probability(
     model: Model,
     start: Any,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 
 from .._batching.loops import counted_loop
-from .._core.compiling import compiled
+from .._core.compiling import compiled, recognising_once
 from .._core.options import whole_number
 from .._core.progress import progress_bar
 from .._core.status import Status, mask
@@ -61,6 +61,7 @@ class Run(eqx.Module):
         return f"Lattice run of {len(generations) - 1} generations\n" + table(("generation", *columns), rows)
 
 
+@recognising_once()
 def run(
     model: Model,
     start: Any,

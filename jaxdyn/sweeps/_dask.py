@@ -69,7 +69,7 @@ def run_on_cluster(client: Any, job: Job, batches: Batches, width: int) -> Gener
         warnings.warn(
             f"The scheduler at {client.scheduler.address} has no workers yet, so the sweep waits for one. "
             f"Start one with `dask worker {client.scheduler.address}`, unless the cluster starts its own.",
-            stacklevel=3,
+            stacklevel=4,
         )
     name = uuid.uuid4().hex
     # A task and not scattered data, so that the scheduler can make it again when its holder dies.

@@ -187,7 +187,7 @@ def _check_can_store(path: Path, layout: Layout) -> None:
     nbytes = layout.cells.count * layout.cell_bytes
     free = shutil.disk_usage(next(folder for folder in (path, *path.absolute().parents) if folder.exists())).free
     if nbytes > free:
-        warnings.warn(f"The result is {in_units(nbytes)} uncompressed; the disk has {in_units(free)}.", stacklevel=5)
+        warnings.warn(f"The result is {in_units(nbytes)} uncompressed; the disk has {in_units(free)}.", stacklevel=6)
 
 
 def _create(path: Path, layout: Layout) -> None:

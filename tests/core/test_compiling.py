@@ -16,7 +16,7 @@ import pytest
 
 import jaxdyn as jd
 from jaxdyn._core import cache
-from jaxdyn._core.compiling import compiled, executable, program, surroundings
+from jaxdyn._core.compiling import compiled, executable, program
 from jaxdyn.models.aposematism import Aposematism
 
 ROOT = Path(__file__).parents[2]

@@ -144,7 +144,7 @@ def test_no_bit_depends_on_the_number_of_devices(reference, tmp_path):
         jax.config.update("jax_num_cpu_devices", 3)
         jd.sweep(chaotic, Harvested(), AXES, 3, 7, store={str(tmp_path / "a")!r})
         from jaxdyn._core.compiling import _programs
-        (program,) = [x for p in _programs._kept.values() for x in p._known.values() if hasattr(x, "as_text")]
+        (program,) = [x for p in (entry.program for entry in _programs._kept.values()) for x in p._known.values() if hasattr(x, "as_text")]
         split = program.output_shardings[0]
         assert len(split.device_set) == 3 and not split.is_fully_replicated
         n = jd.sweep(lambda m: jd.simulate(m, 1.0, [0, 1]).ys[-1], Harvested(h=0), {{"r": np.linspace(1, 2, 20)}})

@@ -18,12 +18,14 @@ from .. import cache
 from ..devices import in_shard_map, outside_shard_map
 from ..tracing import is_staging
 from .executable import Tier, keep, key_of, recall
-from .fingerprint import Description, array_digest, digest_of
+from .fingerprint import array_digest, digest_of
+from .fresh import Retracer
 from .objects import Objects
 from .opaque import opaque_call
 from .program import Arrays, Program, shaped, types_of
 from .recording import (
     SIDE_CHANNELS,
+    Answers,
     Question,
     Recorder,
     UsersFunction,
@@ -161,41 +163,39 @@ class _Request:
 
     def recognised(self) -> Call | None:
         """The call, if the user's code answers the questions of an earlier program as it did then."""
-        for questions in _variants(self.kind) if self.given.complete else ():
-            if (answers := self._answers(questions)) is not None:
-                identity, found, objects = answers
-                kept = _programs.get(identity)
+        for variant in _variants(self.kind) if self.given.complete else ():
+            if (answers := self._answers(variant)) is not None:
+                kept = _programs.get(identity := digest_of(self.kind, answers.digest))
                 program = kept.program if kept else self._program(identity)
                 if program.is_known():
-                    return self._call(program, identity, found, objects)
+                    return self._call(program, identity, answers)
         return None
 
     def traced(self) -> Call:
         """The call, after tracing the whole function."""
         program = self._program(None)
         program.trace()
-        questions = tuple(self._recorder.questions.values())
-        if self._recorder.complete and self.given.complete and (answers := self._answers(questions)) is not None:
-            identity, found, objects = answers
-            _add_variant(self.kind, questions)
+        variant = _Variant(tuple(self._recorder.questions.values()), Retracer())
+        if self._recorder.complete and self.given.complete and (answers := self._answers(variant)) is not None:
+            _add_variant(self.kind, variant)
         else:
-            identity, found, objects = self._whole(program)
-        program.key = _key(identity) if found.complete else lambda: None
-        call = self._call(program, identity, found, objects)
+            answers = self._whole(program)
+        identity = digest_of(self.kind, answers.digest) if answers.found.complete else os.urandom(16).hex()
+        program.key = _key(identity if answers.found.complete else None)
+        call = self._call(program, identity, answers)
         _ = call.program.signature  # by which a later call knows that the program exists
         return call
 
-    def _answers(self, questions: Sequence[Question]) -> tuple[str, Description, Objects] | None:
-        objects = self.given.objects.copy()
+    def _answers(self, variant: "_Variant") -> Answers | None:
         try:
             with set_to(_constants, None):
-                digest, found = replayed(questions, objects)
+                answers = replayed(variant.questions, self.given.objects, variant.retracer)
         except Exception:  # an error in the model is raised again, in better words, when the solver is traced
             return None
-        return (digest_of(self.kind, digest), found, objects) if found.complete else None
+        return answers if answers.found.complete else None
 
-    def _whole(self, program: Program) -> tuple[str, Description, Objects]:
-        """The identity of a program whose questions are not all known. It is then traced whole at every call."""
+    def _whole(self, program: Program) -> Answers:
+        """What stands for the answers, if not all questions are known. The program is then traced at every call."""
         if (outer := current_recorder()) is not None:
             outer.give_up()
         with outside_shard_map():
@@ -204,12 +204,13 @@ class _Request:
         objects = self._recorder.objects
         digest, found = described((whole, objects.unpacked(packed), notes.cautions), objects)
         found.complete &= self.given.complete
-        return digest_of(self.kind, digest) if found.complete else os.urandom(16).hex(), found, objects
+        return Answers(digest, found, objects)
 
     def _program(self, identity: str | None) -> Program:
         return Program(self._flat, self.xs, self._tier, _key(identity))
 
-    def _call(self, program: Program, identity: str, found: Description, objects: Objects) -> Call:
+    def _call(self, program: Program, identity: str, answers: Answers) -> Call:
+        _, found, objects = answers
         tracers = [*self.given.tracers, *found.tracers]
         self._constants.update({id(array): (array, digest) for array, digest in found.arrays})
         if tracers or not found.complete:  # its trace cannot serve another call
@@ -241,20 +242,25 @@ def _key(identity: str | None) -> Callable[[], Any]:
     return lambda: cache.folder() and identity
 
 
-def _variants(kind: str) -> tuple[tuple[Question, ...], ...]:
+class _Variant(NamedTuple):
+    questions: tuple[Question, ...]
+    retracer: Retracer
+
+
+def _variants(kind: str) -> list[_Variant]:
     """The lists of questions that calls of this kind have asked, the latest first."""
     if (variants := _questions.get(kind)) is None:
-        variants = (cache.folder() and recall(key_of(kind))) or ()
-        _questions.put(kind, variants)
+        on_disk = (cache.folder() and recall(key_of(kind))) or ()
+        _questions.put(kind, variants := [_Variant(questions, Retracer()) for questions in on_disk])
     return variants
 
 
-def _add_variant(kind: str, questions: tuple[Question, ...]) -> None:
-    names = [question.name for question in questions]
-    others = [each for each in _variants(kind) if [question.name for question in each] != names]
-    _questions.put(kind, variants := (questions, *others)[:_MOST_VARIANTS])
+def _add_variant(kind: str, variant: _Variant) -> None:
+    names = [question.name for question in variant.questions]
+    others = [each for each in _variants(kind) if [question.name for question in each.questions] != names]
+    _questions.put(kind, variants := [variant, *others][:_MOST_VARIANTS])
     if cache.folder():
-        keep(key_of(kind), variants)
+        keep(key_of(kind), [each.questions for each in variants])
 
 
 class Notes(NamedTuple):

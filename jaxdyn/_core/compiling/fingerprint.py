@@ -6,6 +6,7 @@ import enum
 import functools
 import hashlib
 import inspect
+import itertools
 import os
 import sys
 import types
@@ -24,6 +25,7 @@ from jax.sharding import AbstractMesh, Mesh, PartitionSpec, Sharding
 from ..tracing import bind_equation
 from .libraries import is_library, is_users_class, is_users_function, public_name
 from .objects import Objects
+from .trees import Static
 
 _ATOMS = frozenset({type(None), type(...), bool, int, float, complex, str, bytes, range, slice})
 _KNOWN_BY_TEXT = (np.dtype, AbstractValue, AbstractMesh, Mesh, PartitionSpec, Sharding, jax.Device, core.Primitive)
@@ -105,7 +107,9 @@ class Description:
         if isinstance(value, _KNOWN_BY_TEXT):
             return str(value)
         if isinstance(value, jax.tree_util.PyTreeDef):
-            return self._of_structure(value)
+            return self._of_tree(value, itertools.repeat(None))
+        if kind is Static:
+            return self._of_tree(value.structure, iter(value.leaves))
         if isinstance(value, type):
             return self._of_class(value)
         if id(value) in self._open:
@@ -129,12 +133,13 @@ class Description:
             self.arrays.append((array, digest))
         return digest, getattr(array, "weak_type", False)
 
-    def _of_structure(self, structure: Any) -> Any:
+    def _of_tree(self, structure: Any, leaves: Iterator[Any]) -> Any:
         if (node := structure.node_data()) is None:
-            return "*"
+            return "leaf", self._of(next(leaves))
         cls, static = node
         with self._inside("watched", issubclass(cls, self._watched)):
-            return self._of_class(cls), self._of(static), [self._of_structure(child) for child in structure.children()]
+            described = self._of_class(cls), self._of(static)
+            return described, [self._of_tree(child, leaves) for child in structure.children()]
 
     def _of_class(self, cls: type) -> Any:
         """What jaxdyn reads from a class without calling it. The defaults of fields are values, and not code."""
@@ -188,8 +193,7 @@ class Description:
         if not jax.tree_util.all_leaves([obj]):
             self._note(obj)
             leaves, structure = jax.tree.flatten(obj)
-            with self._inside("watched", isinstance(obj, self._watched)):
-                return self._of_structure(structure), self._of(leaves)
+            return self._of_tree(structure, iter(leaves))
         if isinstance(obj, functools.partial):
             self._note(obj)
             return "partial", self._of((obj.func, obj.args, obj.keywords))

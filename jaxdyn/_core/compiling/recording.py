@@ -21,7 +21,7 @@ from ..failures import failures_marked
 from ..second_pass import deferring, is_deferring
 from ..users_code import checking_indices, is_checking_indices
 from .fingerprint import Description, digest_of
-from .fresh import in_context, new_context, sharing_context
+from .fresh import Retracer, sharing_context
 from .libraries import is_users_class
 from .objects import Objects
 from .program import shaped, types_of
@@ -44,6 +44,14 @@ class Question(NamedTuple):
     types: tuple[tuple[Any, ...], ...]
     first_pass: bool
     checks_indices: bool
+
+
+class Answers(NamedTuple):
+    """The digest of a trace of a user's code, what was `found` in that trace, and the objects that were met."""
+
+    digest: str
+    found: Description
+    objects: Objects
 
 
 class UsersModule(eqx.Module):
@@ -176,22 +184,34 @@ class Recorder:
 
     def ask(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """Call a user's code, and record the call."""
-        xs, static = split((function, args, kwargs))
-        digest, given = described(static, self.objects)
-        settings = types_of(xs), is_deferring(), is_checking_indices()
-        name = digest_of(digest, settings)
         with _running_users_code():
             answer = function(*args, **kwargs)
+        try:
+            self._record((function, args, kwargs), answer)
+        except Exception:  # what passes between two methods need not be a pytree of JAX's types
+            self.give_up()
+        return answer
+
+    def _record(self, call: tuple[Any, ...], answer: Any) -> None:
+        xs, static = split(call, _is_jax_array)  # a user's code may read the values of NumPy's arrays
+        digest, given = described(static, self.objects)
+        types, first_pass = types_of(xs), is_deferring()
+        name = digest_of(digest, types, first_pass)
         if name not in self.questions:
             packed = self.objects.packed(static)
             self._lost |= bool(given.strangers or given.tracers) or not given.complete or not isinstance(packed, bytes)
-            self.questions[name] = Question(name, packed, *settings)
+            self.questions[name] = Question(name, packed, types, first_pass, False)
+        if is_checking_indices():
+            self.questions[name] = self.questions[name]._replace(checks_indices=True)
         # An object that one method returns, such as an environment, is understood only if another receives it.
-        returned = described(split(answer)[1], self.objects, name)[1]
+        returned = described(split(answer, _is_jax_array)[1], self.objects, name)[1]
         self._lost |= returned.overridden
         self._unread -= {self.objects.place_of(each) for each in given.users}
         self._unread |= {self.objects.place_of(each) for each in returned.strangers if not isinstance(each, type)}
-        return answer
+
+
+def _is_jax_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array)
 
 
 @contextlib.contextmanager
@@ -207,7 +227,7 @@ def recording(recorder: Recorder) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for block in (set_to(_recorder, recorder), set_to(_replaying, False), set_to(recognised, {})):
             stack.enter_context(block)
-        for block in (sharing_context(True), failures_marked(False), *(channel() for channel in SIDE_CHANNELS)):
+        for block in (sharing_context(True), failures_marked(False), *_side_channels()):
             stack.enter_context(block)
         yield
 
@@ -222,40 +242,44 @@ def is_replaying() -> bool:
     return _replaying.get()
 
 
-def replayed(questions: Sequence[Question], objects: Objects) -> tuple[str, Description]:
-    """The digest of what the user's code now does in these calls. An enclosing program records them as its own."""
-    results: list[str] = []
-    found: list[Description] = []
+def replayed(questions: Sequence[Question], objects: Objects, retracer: Retracer) -> Answers:
+    """What the user's code now does in these calls. An enclosing program records them as its own."""
 
-    def answers(inputs: list[list[Any]]) -> list[Any]:
-        arrays = []
-        for question, xs in zip(questions, inputs, strict=True):
-            function, args, kwargs = joined(xs, objects.unpacked(question.call))
-            with contextlib.ExitStack() as stack:
-                stack.enter_context(checking_indices(question.checks_indices))
-                flags = stack.enter_context(deferring(question.first_pass))
-                told = [stack.enter_context(channel()) for channel in SIDE_CHANNELS]
-                answer = function(*args, **kwargs)
-            for part, name in ((answer, question.name), ((flags, told), None)):
-                outputs, static = split(part)
-                digest, description = described(static, objects, name)
-                arrays.append(outputs)
-                results.append(digest)
-                found.append(description)
-        return arrays
+    def trace() -> Answers:
+        met, static_parts = objects.copy(), []
 
-    with (
-        set_to(_replaying, True),
-        set_to(recognised, None),
-        failures_marked(True),
-        in_context(new_context()),
-        outside_shard_map(),
-    ):
+        def answers(inputs: list[list[Any]]) -> list[Any]:
+            arrays = []
+            for question, xs in zip(questions, inputs, strict=True):
+                answer, told = _answer(question, xs, met)
+                for part, name in ((answer, question.name), (told, None)):
+                    outputs, static = split(part, _is_jax_array)
+                    arrays.append(outputs)
+                    static_parts.append(described(static, met, name))
+            return arrays
+
         traced = jax.make_jaxpr(answers)([shaped(question.types) for question in questions])
         with _running_users_code():  # derivative rules are traced now
-            digest, description = described(traced)
-    description.complete &= all(each.complete and not each.tracers for each in found)
-    return digest_of(digest, results, [question.name for question in questions]), description
+            digest, found = described(traced)
+        found.complete &= all(part.complete and not part.tracers for _, part in static_parts)
+        names = [question.name for question in questions]
+        return Answers(digest_of(names, digest, [digest for digest, _ in static_parts]), found, met)
+
+    with set_to(_replaying, True), set_to(recognised, None), failures_marked(True), outside_shard_map():
+        return retracer(trace)
+
+
+def _answer(question: Question, xs: Sequence[Any], objects: Objects) -> tuple[Any, Any]:
+    """What a call returns, and what else it tells."""
+    function, args, kwargs = joined(xs, objects.unpacked(question.call))
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(checking_indices(question.checks_indices))
+        told = [stack.enter_context(block) for block in (deferring(question.first_pass), *_side_channels())]
+        return function(*args, **kwargs), told
+
+
+def _side_channels() -> list[contextlib.AbstractContextManager[Any]]:
+    return [channel() for channel in SIDE_CHANNELS]
 
 
 @contextlib.contextmanager

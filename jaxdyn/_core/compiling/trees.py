@@ -1,19 +1,28 @@
 """A pytree as its arrays and the rest."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 
 
-def split(tree: Any) -> tuple[list[Any], Any]:
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """The structure of a pytree, and its leaves with None in the place of each array."""
+
+    structure: Any
+    leaves: list[Any]
+
+
+def split(tree: Any, is_array: Callable[[Any], bool] = eqx.is_array) -> tuple[list[Any], Static]:
     """The arrays of a pytree, and its static part."""
     leaves, structure = jax.tree.flatten(tree)
-    return [x for x in leaves if eqx.is_array(x)], (structure, [None if eqx.is_array(x) else x for x in leaves])
+    return [x for x in leaves if is_array(x)], Static(structure, [None if is_array(x) else x for x in leaves])
 
 
-def joined(arrays: Sequence[Any], static: Any) -> Any:
+def joined(arrays: Sequence[Any], static: Static) -> Any:
     """The inverse of `split`."""
-    (structure, leaves), rest = static, iter(arrays)
-    return jax.tree.unflatten(structure, [next(rest) if leaf is None else leaf for leaf in leaves])
+    rest = iter(arrays)
+    return jax.tree.unflatten(static.structure, [next(rest) if leaf is None else leaf for leaf in static.leaves])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._core.compiling import recognising_once
 from ..._core.options import whole_number
 from ..._core.progress import progress_bar
 from ..._core.status import OK, Status, define
@@ -123,7 +124,7 @@ def bifurcations(
     floor = np.asarray(as_floats(lower, "lower") if np.isscalar(lower) else System.of(model, lower).start)
 
     search = _Search(model, dial, (low, high), floor, most)
-    with progress_bar(f"Branches in {dial.name}", len(values), show=progress) as advance:
+    with recognising_once(), progress_bar(f"Branches in {dial.name}", len(values), show=progress) as advance:
         for value in values:
             there = dial.turn(model, value)
             if model.period is not None:

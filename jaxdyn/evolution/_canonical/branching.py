@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.compiling import compiled
+from ..._core.compiling import compiled, recognising_once
 from ..._core.progress import progress_bar
 from ..._core.status import OK, Status, define
 from ..._core.tracing import is_concrete, is_staging
@@ -130,6 +130,7 @@ class _Tree:
         return slot
 
 
+@recognising_once()
 def grow_tree(
     model: Evolving,
     start: Start,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._core.compiling import recognising_once
 from ..._core.progress import progress_bar
 from ..._core.status import OK, Status
 from ..._core.text import number, table
@@ -47,6 +48,7 @@ class Profile(eqx.Module):
         return f"{title}\n{table((self.name, 'log-likelihood', 'status'), rows)}"
 
 
+@recognising_once()
 def profile(
     problem: Problem,
     name: str,
@@ -107,7 +109,7 @@ def profile(
     drop = count / 2 * np.log1p(reach**2 / freedom) if count else reach**2 / 2
     if np.any(heights > float(peak) + 1e-3):
         warnings.warn(
-            f"The profile of {name} rises above the fit, which is not the best; use more starts.", stacklevel=3
+            f"The profile of {name} rises above the fit, which is not the best; use more starts.", stacklevel=4
         )
     roots = np.sqrt(np.maximum(float(peak) - heights, 0.0))  # close to linear in the coordinate
     limits = [_crossing(np.append(centre[index], grid[side]), np.append(0.0, roots[side]), drop**0.5) for side in sides]

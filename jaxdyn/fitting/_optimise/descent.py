@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._core.compiling import compiled
+from ..._core.compiling import compiled, recognising_once
 from ..._core.options import whole_number
 from ..._core.progress import progress_bar
 from ..._core.tracing import frozen, is_plain, select
@@ -44,6 +44,7 @@ def checked_steps(optimiser: Any, steps: Any) -> int:
     return whole_number(_DEFAULT_STEPS if steps is None else steps, "steps", 1, _MOST_STEPS)
 
 
+@recognising_once()
 def descend(
     objective: Objective, args: Any, z0: Float[ArrayLike, " n"], optimiser: Any, steps: int, box: Box, progress: bool
 ) -> tuple[Float[Array, " n"], Float[Array, ""], Float[Array, " steps+1"]]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
+from ..._core.compiling import compiled, recognising_once
 from ..._core.progress import progress_bar
 from ..._core.status import Status
 from ..._core.tracing import as_floats
@@ -76,7 +77,7 @@ def orbit_diagram(
         return jax.vmap(model._pack)(found.ys)[1:, column], found.status.code
 
     batches, rows, codes = np.resize(values, (-(-len(values) // _BATCH), min(_BATCH, len(values)))), [], []
-    with progress_bar(f"Orbits in {dial.name}", len(batches)) as advance:
+    with recognising_once(), progress_bar(f"Orbits in {dial.name}", len(batches)) as advance:
         for batch in batches:
             heights, code = jax.device_get(jax.vmap(run)(batch))
             rows += [_peaks(row) if peaks else row for row in heights]
@@ -138,7 +139,7 @@ def phase_plane(
             check_drawable(orbit)
     margin = 0.02 * (high - low)  # so that a nullcline along an edge shows
     xs, ys = np.linspace(low - margin, high + margin, _GRID).T
-    drift = np.asarray(jax.jit(jax.vmap(jax.vmap(system.drift)))(np.stack(np.meshgrid(xs, ys), axis=-1)))
+    drift = np.asarray(_drift_on_grid(system, np.stack(np.meshgrid(xs, ys), axis=-1)))
     drift = np.ma.masked_invalid(drift)
 
     ax, handles = axes(ax, (6.5, 4.0)), []
@@ -158,3 +159,8 @@ def phase_plane(
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]), xlim=xs[[0, -1]], ylim=ys[[0, -1]])
     ax.legend(handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+@compiled("none")
+def _drift_on_grid(system: System, states: Any) -> Any:
+    return jax.vmap(jax.vmap(system.drift))(states)
