@@ -1,6 +1,5 @@
 """Maximum-likelihood fits to time series."""
 
-import concurrent.futures
 import dataclasses
 import warnings
 from typing import Any
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._core.interrupts import DaemonPool
 from .._core.options import whole_number
 from .._core.status import OK, SolverError, report
 from .._core.tracing import frozen, is_concrete
@@ -201,7 +201,7 @@ def _search(problem: Problem, points: Array, windows: int | None, max_steps: int
         head = Objective(_constant(dataclasses.replace(problem, data=data)), len(points) + 1)
         points = jnp.stack([points[0], search(head, points, windows, max_steps, progress)[1].point])
     batched = Objective(_constant(problem), len(points) + 1)
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+    with DaemonPool() as pool:
         if is_concrete((problem, points)):  # the Hessian compiles meanwhile, on a point that costs no solving
             nowhere = unstarted(problem, np.full((len(points) + 1, points.shape[1]), np.nan))
             pool.submit(conclude, problem, nowhere, jax.tree.map(lambda leaf: leaf[0, ...], nowhere), False)

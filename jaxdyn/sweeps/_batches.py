@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable
 import numpy as np
 from jaxtyping import Int
 
+from .._core.interrupts import DaemonPool
 from .._core.memory import free_memory
 from ._runner import CORES, Runner
 
@@ -56,7 +57,7 @@ def run_here(runner: Runner, batches: Batches) -> Generator[Finished]:
     threads = 1
     if runner.devices[0].platform == "cpu":
         threads = max(1, min(CORES, free_memory() // (4 * runner.nbytes)) // len(runner.devices))
-    pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxdyn-sweep")
+    pool = DaemonPool(threads, "jaxdyn-sweep")
     running: dict[concurrent.futures.Future, np.ndarray] = {}
     try:
         while True:

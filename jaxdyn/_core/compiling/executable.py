@@ -24,6 +24,7 @@ from jax.experimental.layout import Layout
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .. import cache
+from ..interrupts import interruptible
 
 Tier = Literal["none", "one_cycle", "loops", "scalars", "vectors"]
 
@@ -91,12 +92,12 @@ def build(lowered: Any, tier: Tier, interface: Any, backend: str) -> tuple[Any, 
     """An executable, and its key on disk. That comes from the traced equations and constants, and from no name."""
     options = _options(tier) if backend == "cpu" else {}
     if cache.folder() is None:
-        return lowered.compile(options), None
+        return interruptible(lowered.compile, options), None
     text = lowered.as_text()
     key = key_of(text, tier, interface, backend)
     if (executable := load(key)) is not None:
         return executable, key
-    executable = lowered.compile(options)
+    executable = interruptible(lowered.compile, options)
     with contextlib.suppress(Exception):  # what cannot be serialised differs between versions and devices
         devices = executable.runtime_executable().local_devices()
         keep(key, (serialize(executable), backend, [device.id for device in devices], "lapack_" in text))

@@ -18,6 +18,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ..devices import in_shard_map, outside_shard_map, platform_of, varying_alike
+from ..interrupts import interruptible
 from .executable import FOR_A_BATCH, Tier, build, keep, key_of, load, recall, waiting
 from .rewriting import unordered
 
@@ -231,7 +232,7 @@ def _lower(context: Any, *xs: Any, program: Program) -> Any:
 
 _call = Primitive("program")
 _call.multiple_results = True
-_call.def_impl(lambda *xs, program: program.executable(xs)(*xs))
+_call.def_impl(lambda *xs, program: interruptible(program.executable(xs), *xs))
 _call.def_abstract_eval(_abstract)
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose

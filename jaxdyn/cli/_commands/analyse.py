@@ -1,6 +1,5 @@
 """`jaxdyn analyse`."""
 
-import concurrent.futures
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -59,8 +58,10 @@ def analyse(
 def _analyse_scalar(model: Any, bounds: Any, figure: Path, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     import jax
 
+    from ..._core.interrupts import DaemonPool
+
     # The time goes into compiling, so the two results compile side by side.
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+    with DaemonPool() as pool:
         search = pool.submit(jd.singular_points, model, bounds=bounds, **options)
         invasibility = jd.pip(model, bounds=bounds, throw=False, **options)
         from ... import plot
