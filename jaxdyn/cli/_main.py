@@ -12,6 +12,7 @@ import jaxdyn as jd
 
 from ._app import app
 from ._loading import USER_FILES
+from ._paths import forget_outputs
 
 # These modules import JAX, and the rest of the package, only inside functions, so that the help is quick.
 _COMMANDS = ("models", "analyse", "evolve", "bifurcations", "simulate", "sweep", "fit", "cache")
@@ -30,6 +31,8 @@ def main(args: Sequence[str] | None = None) -> None:
             raise
         print(f"Error: {_one_line(error)}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        forget_outputs()
 
 
 def _one_line(error: Exception) -> str:

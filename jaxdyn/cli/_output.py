@@ -1,57 +1,64 @@
 """What commands write: figures, tables and JSON."""
 
+import contextlib
 import json
 import math
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from .._core.files import replacing
+from ._paths import new_file, writable, writing
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_STARTS_OF_FORMULAS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def figure_path(out: Path | None, model: Any, what: str) -> Path:
-    """Where a figure will go. Call it before the work, so that a bad path costs nothing.
+class FigureFile:
+    """Where a figure will go. Make it before the work, so that a bad path costs nothing.
 
-    Without `out` the name is made from the model's, and an existing file is never overwritten.
+    Without `out` the name is made from the model's when the figure is saved, and no file is overwritten.
     """
-    import matplotlib
 
-    matplotlib.use("Agg")
-    if out is None:
-        stem = f"{type(model).__name__}_{what}"
-        out, copies = Path(f"{stem}.png"), 1
-        while out.exists():
-            copies += 1
-            out = Path(f"{stem}_{copies}.png")
-    if out.suffix.lower() not in _FORMATS:
-        raise ValueError(f"--out must end in one of {', '.join(_FORMATS)}, not {out.name!r}.")
-    return writable(out)
+    def __init__(self, out: Path | None, model: Any, what: str) -> None:
+        import matplotlib
 
+        matplotlib.use("Agg")
+        if out is not None and out.suffix.lower() not in _FORMATS:
+            raise ValueError(f"--out must end in one of {', '.join(_FORMATS)}, not {out.name!r}.")
+        self._out, self._stem = out, f"{type(model).__name__}_{what}"
+        self.path = out or Path(f"{self._stem}.png")
+        if out is not None or not self.path.exists():
+            writable(self.path)
 
-def writable(path: Path) -> Path:
-    """`path`, with its folder made."""
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder; give a file name.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return path
+    def save(self, figure: Any) -> Path:
+        """Save and close a figure."""
+        from matplotlib import pyplot
 
-
-def save_figure(figure: Any, path: Path) -> None:
-    """Save and close a figure."""
-    from matplotlib import pyplot
-
-    with replacing(path) as partial:
-        figure.savefig(partial, dpi=150)
-    pyplot.close(figure)
+        name = new_file(self._stem, ".png") if self._out is None else contextlib.nullcontext(self._out)
+        with name as self.path, writing(self.path) as partial:
+            figure.savefig(partial, dpi=150)
+        pyplot.close(figure)
+        return self.path
 
 
-def json_file(extra: list[str], as_json: bool) -> Path | None:
-    """The FILE of `--json FILE`, from a command's left-over words. Any other is refused."""
-    if len(extra) > as_json or any("=" in word for word in extra):
-        raise ValueError(f"Unexpected argument {extra[-1]!r}. Each parameter needs its own --set.")
-    return writable(Path(extra[0])) if extra else None
+def write_csv(path: Path, blocks: Iterable["pd.DataFrame"]) -> None:
+    """Write blocks of rows under one header. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    with writing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        for number, block in enumerate(blocks):
+            for column, dtype in enumerate(block.dtypes):
+                if dtype.kind == "O":
+                    block.isetitem(column, block.iloc[:, column].map(_as_text).to_numpy())
+            header = number == 0 and [_as_text(name) for name in block.columns]
+            # Python 3.11 quotes a line break in a text only if it is part of the line terminator.
+            block.to_csv(file, header=header, index=False, lineterminator="\r\n")
+
+
+def _as_text(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and value.startswith(_STARTS_OF_FORMULAS) else value
 
 
 def present(
@@ -63,7 +70,7 @@ def present(
     document = {"model": name, "parameters": parameter_values(model), **found, "figure": str(figure)}
     encoded = json.dumps(_plain(document), indent=2, allow_nan=False)
     if destination is not None:
-        with replacing(destination) as partial:
+        with writing(destination) as partial:
             partial.write_text(encoded + "\n", encoding="utf-8")
     print(encoded if as_json and destination is None else f"{model!r}\n\n{text}\n")
     saved = f"Saved {figure}" + (f" and {destination}" if destination else "")

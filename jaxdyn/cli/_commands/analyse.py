@@ -1,20 +1,20 @@
 """`jaxdyn analyse`."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import jaxdyn as jd
 
-from .._app import AsJson, Duration, FigurePath, ModelName, Seed, Settings, app
+from .._app import AsJson, Duration, FigurePath, JsonCommand, ModelName, Seed, Settings, app, json_file
 from .._loading import load_model, long_run, parse_by_guild, parse_value
-from .._output import figure_path, json_file, present, save_figure
+from .._output import FigureFile, present
+from .._paths import declare_outputs, writable
 
 _FIELDS = ("trait", "kind", "curvature", "slope", "invadable", "invader", "invader_fitness", "cycling", "stderr")
 
 
-@app.command(context_settings={"allow_extra_args": True})
+@app.command(cls=JsonCommand)
 def analyse(
     context: typer.Context,
     name: ModelName,
@@ -36,10 +36,12 @@ def analyse(
     from ...evolution._calling import check_model
     from ...evolution._guild import trait_range
 
-    destination = json_file(context.args, as_json)
+    destination = json_file(context)
+    declare_outputs(out=out, json=destination)
     model = load_model(name, settings)
     check_model(model, guilds=True)
-    figure = figure_path(out, model, "analysis")
+    destination = destination and writable(destination)
+    figure = FigureFile(out, model, "analysis")
     options = long_run(model, seed, duration) | {"cycles": cycles}
     if isinstance(model, jd.CoevolutionModel) or trait_range(model)[0].ndim:
         if bounds is not None:
@@ -52,10 +54,10 @@ def analyse(
             raise ValueError("--guess is for a vector trait; all the singular points of a scalar trait are found.")
         text, found = _analyse_scalar(model, None if bounds is None else parse_value(bounds), figure, options)
 
-    present(name, model, text, found, figure, as_json=as_json, destination=destination)
+    present(name, model, text, found, figure.path, as_json=as_json, destination=destination)
 
 
-def _analyse_scalar(model: Any, bounds: Any, figure: Path, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+def _analyse_scalar(model: Any, bounds: Any, figure: FigureFile, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     import jax
 
     from ..._core.interrupts import DaemonPool
@@ -70,7 +72,7 @@ def _analyse_scalar(model: Any, bounds: Any, figure: Path, options: dict[str, An
     points = jax.device_get(points)
     ax = plot.pip(invasibility, points)
     ax.set_title(type(model).__name__)
-    save_figure(ax.figure, figure)
+    figure.save(ax.figure)
     return repr(points), {
         "singular_points": [{field: getattr(point, field) for field in _FIELDS} for point in points],
         "neutral": points.neutral,

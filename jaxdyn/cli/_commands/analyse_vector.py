@@ -1,6 +1,5 @@
 """`jaxdyn analyse` for a vector trait, or for guilds."""
 
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from ..._core.text import table
 from ...evolution import SingularPoint
 from ...evolution._community import gathered, part
 from ...evolution._guild import guilds_of, trait_range
-from .._output import save_figure
+from .._output import FigureFile
 
 _GUESSES = 48
 _MOST_DEGENERATE = 6
@@ -35,7 +34,7 @@ _FIELDS = (
 _COLUMNS = ("trait", "kind", "evolutionarily_stable", "convergence_stable", "invadable", "branching_direction")
 
 
-def analyse_vector(model: Any, guess: Any, figure: Path, options: dict[str, Any]) -> tuple[str, dict]:
+def analyse_vector(model: Any, guess: Any, figure: FigureFile, options: dict[str, Any]) -> tuple[str, dict]:
     """The singular point near `guess`, or those that guesses across the bounds lead to, as text and for JSON."""
     if guess is not None:
         points = [jax.device_get(evolution.singular_point(model, guess, **options))]
@@ -47,7 +46,7 @@ def analyse_vector(model: Any, guess: Any, figure: Path, options: dict[str, Any]
         raise ValueError(f"The trait of {type(model).__name__} is unbounded, so give --guess.")
     ax = _draw(model, points, options | {"cycles": options["cycles"] and any(point.cycling for point in points)})
     ax.set_title(type(model).__name__)
-    save_figure(ax.figure, figure)
+    figure.save(ax.figure)
     rows = [{field: getattr(point, field) for field in _FIELDS} for point in points]
     return text, {"singular_points": rows, "failed_guesses": failures}
 

@@ -9,15 +9,16 @@ from typer import Option
 
 import jaxdyn as jd
 
-from .._app import AsJson, FigurePath, ModelName, Settings, app
+from .._app import AsJson, FigurePath, JsonCommand, ModelName, Settings, app, json_file
 from .._loading import load_model, parse_value
-from .._output import figure_path, json_file, present, save_figure
+from .._output import FigureFile, present
+from .._paths import declare_outputs, writable
 from .simulate import _first_state
 
 _MOST_PANELS = 6
 
 
-@app.command("bifurcations", context_settings={"allow_extra_args": True})
+@app.command("bifurcations", cls=JsonCommand)
 def bifurcations_command(
     context: typer.Context,
     name: ModelName,
@@ -40,22 +41,24 @@ def bifurcations_command(
     as_json: AsJson = False,
 ) -> None:
     """Follow the equilibria and the cycles through a parameter, and draw the bifurcation diagram."""
-    destination, (parameter, span) = json_file(context.args, as_json), _span(vary)
+    destination, (parameter, span) = json_file(context), _span(vary)
+    declare_outputs(out=out, json=destination)
     model = load_model(name, settings)
     if not isinstance(model, jd.Model):
         raise ValueError(
             f"{type(model).__name__} is not a jd.Model or a jd.EvolutionaryModel, so it has no equilibria."
         )
-    figure, first = figure_path(out, model, "bifurcations"), None
+    figure, first = FigureFile(out, model, "bifurcations"), None
     if start is not None or traits is not None or isinstance(model, jd.EvolutionaryModel):
         with contextlib.redirect_stdout(sys.stderr):
             first = _first_state(model, start, traits)
+    destination = destination and writable(destination)
     box = {"lower": parse_value(lower), "upper": None if upper is None else parse_value(upper)}
     diagram = jd.bifurcations(model, parameter, span, **box, start=first, cycles=cycles, doublings=doublings)
     if not (diagram.branches or diagram.cycles):
         raise jd.SolverError(str(diagram.status), diagram.status)
-    save_figure(_draw(diagram, state, type(model).__name__), figure)
-    present(name, model, repr(diagram), _document(diagram), figure, as_json=as_json, destination=destination)
+    figure.save(_draw(diagram, state, type(model).__name__))
+    present(name, model, repr(diagram), _document(diagram), figure.path, as_json=as_json, destination=destination)
 
 
 def _span(text: str) -> tuple[str, tuple[float, float]]:

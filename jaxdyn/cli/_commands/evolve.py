@@ -8,16 +8,17 @@ import typer
 
 import jaxdyn as jd
 
-from .._app import AsJson, Duration, FigurePath, ModelName, Seed, Settings, app
+from .._app import AsJson, Duration, FigurePath, JsonCommand, ModelName, Seed, Settings, app, json_file
 from .._loading import load_model, long_run, parse_by_guild
-from .._output import figure_path, json_file, present, save_figure
+from .._output import FigureFile, present
+from .._paths import declare_outputs, writable
 
 _TIMES = 501
 _LONGEST = 1e6
 _START = (0.62, 0.77, 0.69)  # shares of the range: off the middle, where a symmetric model rests
 
 
-@app.command(context_settings={"allow_extra_args": True})
+@app.command(cls=JsonCommand)
 def evolve(
     context: typer.Context,
     name: ModelName,
@@ -56,7 +57,8 @@ def evolve(
     """Follow the canonical equation, print what happens, and draw the evolutionary tree."""
     from ...evolution._calling import check_model
 
-    destination = json_file(context.args, as_json)
+    destination = json_file(context)
+    declare_outputs(out=out, json=destination)
     for option, value in (("time", time), ("individuals", individuals), ("individual-time", individual_time)):
         if value is not None and not 0 < value < np.inf:
             raise ValueError(f"--{option} must be above 0, not {value:g}.")
@@ -64,7 +66,8 @@ def evolve(
         raise ValueError("--individual-time, --mutation-rate and --mutation-sd go with --individuals.")
     model = load_model(name, settings)
     check_model(model, guilds=True)
-    figure, traits = figure_path(out, model, "evolution"), _morphs(model, start)
+    destination = destination and writable(destination)
+    figure, traits = FigureFile(out, model, "evolution"), _morphs(model, start)
     population = None
     if individuals is not None:
         population = _population(model, traits, individuals, individual_time or 2000, mutation_rate, mutation_sd, seed)
@@ -80,7 +83,7 @@ def evolve(
     result = run(np.linspace(0, time, _TIMES))
     ax = jd.plot.evolutionary_tree(result) if population is None else _under_the_tree(population, result)
     ax.set_title(type(model).__name__)
-    save_figure(ax.figure, figure)
+    figure.save(ax.figure)
 
     events = [vars(event) | {"cause": event.cause.name if event.cause is not None else None} for event in result.events]
     found = {
@@ -91,7 +94,7 @@ def evolve(
         text += f"\n\n{population!r}"
         fields = {field: getattr(population, field) for field in ("size", "ts", "total", "mean", "variance", "traits")}
         found["individuals"] = fields | {"final": population.final.densities}
-    present(name, model, text, {"events": events, **found}, figure, as_json=as_json, destination=destination)
+    present(name, model, text, {"events": events, **found}, figure.path, as_json=as_json, destination=destination)
 
 
 def _population(

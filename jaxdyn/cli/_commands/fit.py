@@ -13,7 +13,8 @@ import jaxdyn as jd
 
 from .._app import FigurePath, ModelName, Settings, app
 from .._loading import load_model, parse_value
-from .._output import figure_path, save_figure
+from .._output import FigureFile
+from .._paths import declare_outputs
 
 _READING = "time series columns replicates missing header skip sep decimal encoding dayfirst date_format sheet"
 _READING += " names values row_names"
@@ -73,9 +74,10 @@ def fit(
     from ...data._times import on_one_clock
     from ...fitting._optimise.coordinates import split_names
 
+    declare_outputs(out=out, residuals=residuals)
     built = load_model(model, settings)
-    path = figure_path(out, built, "fit")
-    residuals = residuals and figure_path(residuals, built, "residuals")
+    figure = FigureFile(out, built, "fit")
+    residual_figure = residuals and FigureFile(residuals, built, "residuals")
     given = {name: _by_series(text) for name, text in _pairs(known, "--known")}
     covariates = [column for column in given.values() if isinstance(column, str)]
     pairs = [text.split("=", 1) if "=" in text else [text, text] for text in columns or ()]
@@ -130,13 +132,12 @@ def fit(
         )
         printed += result.warnings
     print(_with_flags(repr(result)), flush=True)
-    save_figure(jd.plot.fit(result).figure, path)
+    path = figure.save(jd.plot.fit(result).figure)
     for name in split_names(profile or ""):
         print(f"\n{result.profile(name)}")
     print(f"Saved {path}")
-    if residuals:
-        save_figure(jd.plot.residuals(result).figure, residuals)
-        print(f"Saved {residuals}")
+    if residual_figure:
+        print(f"Saved {residual_figure.save(jd.plot.residuals(result).figure)}")
 
 
 def _by_series(text: str) -> str | dict[str, Any]:

@@ -1,8 +1,6 @@
 """`jaxdyn simulate`."""
 
-import csv
 import runpy
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,12 +9,12 @@ from typer import Option
 
 import jaxdyn as jd
 
-from ..._core.files import replacing
 from ..._core.progress import progress_bar
 from ..._core.text import suggest, table
 from .._app import FigurePath, ModelName, Settings, app
 from .._loading import load_model, parse_by_guild, parse_value
-from .._output import figure_path, save_figure, writable
+from .._output import FigureFile, write_csv
+from .._paths import declare_outputs, writable
 
 _FRAMES = 50
 _MOST_NUMBERS = 10**8  # in a record, or in the lattices of all replicates
@@ -55,10 +53,8 @@ def simulate_command(
     ] = None,
 ) -> None:
     """Run a lattice, ODE or discrete-time model, and plot it through time."""
+    declare_outputs(out=out, csv=csv_path, snapshots=snapshots, animation=animation)
     model = load_model(name, settings)
-    files = [path.resolve() for path in (out, csv_path, snapshots, animation) if path is not None]
-    if len(set(files)) < len(files):
-        raise ValueError("--out, --csv, --snapshots and --animation must name different files.")
     if isinstance(model, jd.lattice.Model):
         _refuse("a lattice model", time=time, points=points, traits=traits)
         counts = _lattice_start(start, size, clump)
@@ -128,7 +124,8 @@ def _run_lattice(
 
     if replicates * max(generations, *(np.size(leaf) for leaf in jax.tree.leaves(start))) > _MOST_NUMBERS:
         raise ValueError("--replicates times the habitats or the generations must be at most 1e8; use `jaxdyn sweep`.")
-    out, snapshots = figure_path(out, model, "abundance"), snapshots and figure_path(snapshots, model, "snapshots")
+    figure = FigureFile(out, model, "abundance")
+    snapshot_figure = snapshots and FigureFile(snapshots, model, "snapshots")
     from ... import plot
     from ...plot._space.lattice import film_writer
 
@@ -155,11 +152,11 @@ def _run_lattice(
         rows = [(name, *np.quantile(values[:, -1], [0, 0.5, 1])) for name, values in columns.items()]
         print(table(("", "least", "median", "greatest"), rows))
     if csv_path:
-        index = np.repeat(np.arange(replicates), generations + 1)
-        _save_table(csv_path, ("replicate", "generation", *columns), [index, numbers, *columns.values()])
-    _save(plot.abundance(batch), out)
-    if snapshots:
-        _save(plot.snapshots(runs[0]), snapshots)
+        index = {"replicate": np.repeat(np.arange(replicates), generations + 1), "generation": numbers.ravel()}
+        _save_table(csv_path, index, columns, np.column_stack([values.ravel() for values in columns.values()]))
+    _save(plot.abundance(batch), figure)
+    if snapshot_figure:
+        _save(plot.snapshots(runs[0]), snapshot_figure)
     if animation:
         _close_film(plot.lattice_animation(runs[0], animation), animation)
 
@@ -215,7 +212,7 @@ def _is_on_plane(model: "jd.Model", state: Any) -> bool:
 def _run_dynamics(
     model: "jd.Model", state: Any, ts: Any, on_plane: bool, out: Path | None, csv_path: Path | None, film: Path | None
 ) -> None:
-    out, csv_path = figure_path(out, model, "map" if on_plane else "trajectory"), csv_path and writable(csv_path)
+    figure, csv_path = FigureFile(out, model, "map" if on_plane else "trajectory"), csv_path and writable(csv_path)
     from ... import plot
     from ...plot._space.lattice import film_writer
 
@@ -225,15 +222,14 @@ def _run_dynamics(
     result = jd.simulate(model, state, ts)
     print(result)
     if csv_path:
-        _save_table(csv_path, ("time", *result.names), [ts, *np.asarray(result._columns()).T])
-    _save((plot.field_map if on_plane else plot.trajectory)(result), out)
+        _save_table(csv_path, {"time": ts}, result.names, np.asarray(result._columns()))
+    _save((plot.field_map if on_plane else plot.trajectory)(result), figure)
     if film:
         _close_film(plot.field_animation(result, film), film)
 
 
-def _save(ax: Any, path: Path) -> None:
-    save_figure(ax.figure, path)
-    print(f"Saved {path}")
+def _save(ax: Any, file: FigureFile) -> None:
+    print(f"Saved {file.save(ax.figure)}")
 
 
 def _close_film(ax: Any, path: Path) -> None:
@@ -243,9 +239,9 @@ def _close_film(ax: Any, path: Path) -> None:
     print(f"Saved {path}")
 
 
-def _save_table(path: Path, header: Sequence[str], columns: Sequence[Any]) -> None:
-    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(header)
-        writer.writerows(zip(*(np.ravel(column).tolist() for column in columns), strict=True))
+def _save_table(path: Path, index: dict[str, Any], names: Any, values: Any) -> None:
+    """`values` has a column for each of the `names`. The columns of `index` come first."""
+    import pandas as pd
+
+    write_csv(path, [pd.concat([pd.DataFrame(index), pd.DataFrame(values, columns=list(names))], axis=1)])
     print(f"Saved {path}")

@@ -11,7 +11,8 @@ import jaxdyn as jd
 
 from .._app import FigurePath, ModelName, Settings, app
 from .._loading import load_model, parse_by_guild
-from .._output import figure_path, save_figure, writable
+from .._output import FigureFile, write_csv
+from .._paths import declare_outputs, writable
 
 _MOST_VALUES = 10**8
 _FORMS = "NAME=FROM:TO:COUNT, NAME=FROM:TO:COUNT:log or NAME=A,B,C"
@@ -42,8 +43,9 @@ def sweep(
     from ...data._table import read_numbers
     from ...sweeps._store import count_statuses
     from .sweep_functions import function_for
-    from .sweep_output import draw, summary, write_csv
+    from .sweep_output import csv_rows, draw, summary
 
+    declare_outputs(store, out=out, csv=csv)
     if bool(vary) == (table is not None):
         raise ValueError("Say what to vary, as in --vary m=0.02:0.2:100, or give --table; not both.")
     axes = _axes(vary or []) if table is None else read_numbers(table)
@@ -53,11 +55,9 @@ def sweep(
     seed = 0 if seed is None and replicates is not None else seed
     if seed is not None and function is None:
         raise ValueError("--replicates and --seed need --function, which names a function of (model, key).")
-    if csv is not None and table is not None and csv.resolve() == table.resolve():
-        raise ValueError("--csv would overwrite the table of parameter sets; give another name.")
     model = load_model(name, settings)
     fn = function_for(model, name, function, None if start is None else parse_by_guild(start))
-    out, csv = figure_path(out, model, "sweep"), None if csv is None else writable(csv)
+    figure_file, csv = FigureFile(out, model, "sweep"), csv and writable(csv)
 
     with _client(scheduler) as client:
         result = jd.sweep(
@@ -67,13 +67,12 @@ def sweep(
     if store is not None:
         print(f"Saved {store}")
     if csv is not None:
-        write_csv(result, csv)
+        write_csv(csv, csv_rows(result))
         print(f"Saved {csv}")
     if not count_statuses(result["status"])[0]:
         raise ValueError("Every cell failed.")
     if (figure := draw(result)) is not None:
-        save_figure(figure, out)
-        print(f"Saved {out}")
+        print(f"Saved {figure_file.save(figure)}")
 
 
 def _axes(texts: list[str]) -> dict[str, np.ndarray]:

@@ -2,16 +2,16 @@
 
 import collections
 import math
-from pathlib import Path
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._core.files import replacing
 from ..._core.text import number, table
 from ...sweeps._chunks import pieces
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -32,7 +32,7 @@ def summary(result: "xr.Dataset") -> str:
     return "\n".join(lines)
 
 
-def write_csv(result: "xr.Dataset", path: Path) -> None:
+def csv_rows(result: "xr.Dataset") -> Iterator["pd.DataFrame"]:
     """A row per cell and a column per entry of each output. A cell without a result is blank but for its status."""
     import pandas as pd
 
@@ -40,26 +40,19 @@ def write_csv(result: "xr.Dataset", path: Path) -> None:
     meanings = dict(zip(attrs["flag_values"], attrs["flag_meanings"].split(), strict=True))
     names = [*(name for name, axis in result.coords.items() if set(axis.dims) & set(dims)), *result]
     names.sort(key=lambda name: (name in result.data_vars, dims.index(name) if name in dims else len(dims)))
-    rows = 2**24 * result["status"].size // result.nbytes
-    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-        for i, piece in enumerate(pieces(result, dims, min(rows, 2**16))):
-            meaning = pd.Series(piece["status"].values.ravel()).map(meanings)
-            columns = {}
-            for name in names:
-                data = piece[name].variable.set_dims({**piece["status"].sizes, **piece[name].sizes})
-                values = data.values.reshape(len(meaning), *data.shape[len(dims) :])
-                for index in np.ndindex(values.shape[1:]):
-                    column = pd.Series(values[:, *index])
-                    if "fill_value" in data.attrs:
-                        column = column.astype(object).where(meaning.isin(["ok", "non_finite_output"]), "")
-                    text = values.dtype.kind in "OUT"
-                    columns[_as_text("_".join(map(str, (name, *index))))] = column.map(_as_text) if text else column
-            pd.DataFrame(columns | {"status_name": meaning}).to_csv(file, header=i == 0, index=False)
-
-
-def _as_text(text: str) -> str:
-    """A spreadsheet would run some text as a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+    count = 2**24 * result["status"].size // result.nbytes
+    for piece in pieces(result, dims, min(count, 2**16)):
+        meaning = pd.Series(piece["status"].values.ravel()).map(meanings)
+        columns = []
+        for name in names:
+            data = piece[name].variable.set_dims({**piece["status"].sizes, **piece[name].sizes})
+            values = data.values.reshape(len(meaning), *data.shape[len(dims) :])
+            for index in np.ndindex(values.shape[1:]):
+                column = pd.Series(values[:, *index], name="_".join(map(str, (name, *index))))
+                if "fill_value" in data.attrs:
+                    column = column.astype(object).where(meaning.isin(["ok", "non_finite_output"]), "")
+                columns.append(column)
+        yield pd.concat([*columns, meaning.rename("status_name")], axis=1)
 
 
 def draw(result: "xr.Dataset") -> "Figure | None":
