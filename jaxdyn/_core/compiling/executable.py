@@ -25,6 +25,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 
 from ..._jax import kernels
 from .. import cache
+from ..interrupts import interruptible
 from .libraries import VERSIONED
 
 Tier = Literal["none", "one_cycle", "loops", "scalars", "vectors"]
@@ -93,12 +94,12 @@ def build(lowered: Any, tier: Tier, interface: Any, backend: str) -> tuple[Any, 
     """An executable, and its key on disk. That comes from the traced equations and constants, and from no name."""
     options = _options(tier) if backend == "cpu" else {}
     if cache.folder() is None:
-        return lowered.compile(options), None
+        return interruptible(lowered.compile, options), None
     text = lowered.as_text()
     key = key_of(text, tier, interface, backend)
     if (executable := load(key)) is not None:
         return executable, key
-    executable = lowered.compile(options)
+    executable = interruptible(lowered.compile, options)
     with contextlib.suppress(Exception):  # what cannot be serialised differs between versions and devices
         device_ids = [device.id for device in executable.runtime_executable().local_devices()]
         routines = [prefix for prefix in _LOADERS if prefix in text]
