@@ -35,6 +35,9 @@ def _enable() -> None:
 
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
+    # In 32-bit mode a GPU would multiply matrices with 10 bits of mantissa, which no tolerance here allows for.
+    if not jax.config.values["jax_enable_x64"] and jax.config.values["jax_default_matmul_precision"] is None:
+        jax.config.update("jax_default_matmul_precision", "highest")
 
 
 if "jax" in sys.modules:

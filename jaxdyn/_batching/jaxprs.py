@@ -11,6 +11,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from .._core.tracing import jaxprs_in_params
+from .._jax.jaxprs import largest_array
 
 T = TypeVar("T")
 
@@ -54,12 +55,6 @@ def without_dead_code(function: Callable[[], T]) -> T:
 def reads_first_input(jaxpr: Jaxpr) -> bool:
     """Whether any output depends on the first input."""
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0]
-
-
-def largest_array(jaxpr: Jaxpr) -> int:
-    """The most entries in the result of any operation, those inside loops and calls included."""
-    inner = (largest_array(each) for eqn in jaxpr.eqns for each in jaxprs_in_params(eqn.params))
-    return max([0, *inner, *(getattr(var.aval, "size", 0) for eqn in jaxpr.eqns for var in eqn.outvars)])
 
 
 def hoisted(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], int]:

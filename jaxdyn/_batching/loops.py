@@ -16,7 +16,7 @@ from .._core.tracing import select
 
 T = TypeVar("T")
 
-_BLOCK = 16
+BLOCK = 16
 
 
 def while_loop(going: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], start: T) -> T:
@@ -24,7 +24,7 @@ def while_loop(going: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], st
     going, step = jax.jit(going), jax.jit(step)  # traced once for both platforms
 
     def block(state: T) -> T:
-        return lax.fori_loop(0, _BLOCK, lambda _, state: select(going(state), step(state), state), state)
+        return lax.fori_loop(0, BLOCK, lambda _, state: select(going(state), step(state), state), state)
 
     return lax.platform_dependent(
         cpu=lambda: lax.while_loop(going, step, start), default=lambda: lax.while_loop(going, block, start)
@@ -33,10 +33,10 @@ def while_loop(going: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], st
 
 def counted_loop(count: Int32[Array, ""], step: Callable[[Array, T], T], start: T) -> T:
     """`lax.fori_loop` from 0 to a traced `count`."""
-    step, zero, length = jax.jit(step), jnp.int32(0), jnp.int32(_BLOCK)
+    step, zero, length = jax.jit(step), jnp.int32(0), jnp.int32(BLOCK)
 
     def block(i: Array, state: T) -> T:
-        turns = i * length + jnp.arange(_BLOCK, dtype=i.dtype)
+        turns = i * length + jnp.arange(BLOCK, dtype=i.dtype)
         return lax.scan(lambda state, j: (step(j, state), None), state, turns)[0]
 
     def in_blocks() -> T:

@@ -23,7 +23,8 @@ from jaxtyping import Array, ArrayLike, Bool
 from .._core.tracing import frozen
 from .._jax import kernels
 from . import lanes as _lanes
-from .jaxprs import largest_array, pruned
+from .._jax.jaxprs import largest_array
+from .jaxprs import pruned
 from .lanes import Value
 
 T = TypeVar("T")

@@ -11,11 +11,26 @@ from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
 
 def platform_of(tree: Any = None) -> str:
     """The platform that work on `tree` runs on: that of an array which was put on a device, or else the default."""
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) and leaf.committed:
-            return next(iter(leaf.devices())).platform
+    for leaf in filter(_is_placed, jax.tree.leaves(tree)):
+        return next(iter(leaf.devices())).platform
     chosen = jax.config.values["jax_default_device"]
     return jax.devices(chosen)[0].platform if chosen is None or isinstance(chosen, str) else chosen.platform
+
+
+def spare_cpu(tree: Any) -> Any:
+    """The CPU, if work on `tree` would go to an accelerator although the user has chosen no device; or else None."""
+    if jax.default_backend() == "cpu" or jax.config.values["jax_default_device"] is not None:
+        return None
+    if any(map(_is_placed, jax.tree.leaves(tree))):
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `JAX_PLATFORMS` has left it out
+        return None
+
+
+def _is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) and leaf.committed
 
 
 def local_devices() -> list[Any]:

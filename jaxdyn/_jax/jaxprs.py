@@ -1,4 +1,4 @@
-"""What differs between versions of JAX in the form of a traced program."""
+"""Reading a traced program, whose form differs between versions of JAX."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -15,6 +15,12 @@ _core: Any = jax.extend.core if hasattr(jax.extend.core, "jaxprs_in_params") els
 def inner_jaxprs(eqn: JaxprEqn) -> Iterator[Any]:
     """The bodies of a loop, a branch or a call."""
     return _core.jaxprs_in_params(eqn.params)
+
+
+def largest_array(jaxpr: Any) -> int:
+    """The most entries in the result of any operation, those inside loops and calls included."""
+    inner = (largest_array(each) for eqn in jaxpr.eqns for each in inner_jaxprs(eqn))
+    return max([0, *inner, *(getattr(var.aval, "size", 0) for eqn in jaxpr.eqns for var in eqn.outvars)])
 
 
 def scan_lengths(params: Mapping[str, Any]) -> tuple[int, int]:

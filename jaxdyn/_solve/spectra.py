@@ -2,6 +2,8 @@
 
 import functools
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -16,6 +18,8 @@ def ordered_eigenvalues(matrix: Float[Array, "*batch n n"], *, by_modulus: bool)
     values = jnp.linalg.eigvals(jnp.where(finite[..., None], matrix, 0.0))
     order = jnp.argsort(-(jnp.abs(values) if by_modulus else values.real), axis=-1)
     return mask(jnp.take_along_axis(values, order, axis=-1), finite)
+
+_LARGEST_BATCHED_SVD = 32
 
 
 def svd(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[Array, "n n"]]:
@@ -42,3 +46,22 @@ def _normalised(x: Array, y: Array) -> tuple[Array, Array, Array]:
     """The unit vector along (x, y), or the first axis if that is zero; and the length."""
     length = jnp.hypot(x, y)
     return jnp.where(length == 0, 1.0, x / length), jnp.where(length == 0, 0.0, y / length), length
+
+
+def wide_svd(matrix: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[Array, "n m"]]:
+    """`jnp.linalg.svd` without full matrices, for n <= m. On a GPU, a right vector whose value is about 0 is noise.
+
+    cuSOLVER takes a batch of matrices at once only up to 32 rows and columns. So a GPU first reduces a wider one to a
+    triangle, which has the same values and left vectors.
+    """
+
+    def direct() -> Any:
+        return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+    def reduced() -> Any:
+        left, values, _ = jnp.linalg.svd(jnp.linalg.qr(matrix.T, mode="r").T)
+        return left, values, left.T @ matrix / jnp.where(values > 0, values, 1.0)[:, None]
+
+    if len(matrix) <= _LARGEST_BATCHED_SVD < matrix.shape[1]:
+        return jax.lax.platform_dependent(cpu=direct, default=reduced)
+    return direct()

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.tracing import frozen, tolerance
 from .._solve.linear import generic_direction
+from .._solve.spectra import wide_svd
 from ._forcing import pulses_of
 from ._model import System
 
@@ -94,7 +95,7 @@ def conserved_totals(system: System, varied: Varied = None, *, smooth: bool = Tr
     """
     size = _sizes_that_matter(frozen(system))
     sample = sampled_changes(frozen(system), size, varied and (lambda share: frozen(varied(share))))
-    vectors, values, mixtures = jnp.linalg.svd(sample.changes, full_matrices=False)
+    vectors, values, mixtures = wide_svd(sample.changes)
     conserved = values < rounding_level()
     weights = null = vectors * conserved
     if smooth:  # the weights stay orthogonal to the changes, as those turn with the parameters

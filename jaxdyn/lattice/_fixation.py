@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Int32, PRNGKeyArray, PyTree
 
 from .._batching.loops import while_loop
 from .._core.compiling import compiled, recognising_once
@@ -20,12 +20,14 @@ from .._core.tracing import is_concrete, is_staging
 from .._jax.kernels import per_cell
 from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure
 from ._model import Model
-from ._run import UPDATES_PER_LEG
+from ._run import UPDATES_PER_LEG, leg_length
 
 Event = Callable[[Any, PyTree], Bool[ArrayLike, ""]]
+Rows = Int[np.ndarray, " row"] | None  # some runs of a batch, or all
 
 _HABITATS_PER_BATCH = 2**12  # enough to fill a CPU, and few, as a batch lasts as long as its slowest run
 _HABITATS_PER_BATCH_ON_ACCELERATORS = 2**22
+_HABITATS_WORTH_REGROUPING = 2**19  # a smaller batch does not fill a GPU twice over, so would be no faster in parts
 
 
 class FixationTime(eqx.Module):
@@ -203,15 +205,30 @@ def _follow(
 ) -> FixationTime:
     """A run for each key, side by side."""
     now = jax.vmap(lambda key: begin(model, start, generations, key))(keys)
-    leg = max(1, generations if is_staging() else UPDATES_PER_LEG // habitats(now.state))
+    size = habitats(now.state)
+    leg = max(1, generations) if is_staging() else leg_length(size, platform_of((model, start, keys)))
+    groups: list[Rows] = [None]
+    undecided: Any = None
     for done in range(0, max(generations, 1), leg):
         count = min(leg, generations - done)
-        now, over = jax.block_until_ready(_search(model, now, keys, jnp.int32(count), event))
-        if is_concrete(over) and over:
+        for rows in groups:
+            now, undecided = jax.block_until_ready(_search(model, now, keys, rows, jnp.int32(count), event))
+        if is_concrete(undecided) and not (groups := _groups(np.asarray(undecided), size)):
             tick(generations - done)
             break
         tick(count)
     return _verdicts(model, now, event)
+
+
+def _groups(undecided: Bool[np.ndarray, " run"], size: int) -> list[Rows]:
+    """The runs to go on with. Once half of a large batch has finished, the rest go in groups of an eighth.
+
+    All groups have that one size, so they need only one more program.
+    """
+    rows, width = np.flatnonzero(undecided), -(-len(undecided) // 8)
+    if len(rows) and (2 * len(rows) > len(undecided) or size < _HABITATS_WORTH_REGROUPING):
+        return [None]
+    return [np.resize(rows[first : first + width], width) for first in range(0, len(rows), width)]
 
 
 def _outcome(model: Model, now: Checkpoint, event: Event | None) -> tuple[Array, Array]:
@@ -223,8 +240,10 @@ def _outcome(model: Model, now: Checkpoint, event: Event | None) -> tuple[Array,
 
 @compiled("vectors")
 def _search(
-    model: Model, now: Checkpoint, keys: PRNGKeyArray, count: Int32[Array, ""], event: Event | None
-) -> tuple[Checkpoint, Bool[Array, ""]]:
+    model: Model, now: Checkpoint, keys: PRNGKeyArray, rows: Rows, count: Int32[Array, ""], event: Event | None
+) -> tuple[Checkpoint, Bool[Array, " run"]]:
+    """All the runs, of which these `rows` have gone on for up to `count` generations, and which are undecided."""
+
     def undecided(now: Checkpoint) -> Array:
         fixed, lost = _outcome(model, now, event)
         return now.status.ok & ~fixed & ~lost
@@ -236,8 +255,12 @@ def _search(
             first,
         )
 
-    now = jax.vmap(per_cell(search))(now, keys)
-    return now, ~jnp.any(jax.vmap(undecided)(now))
+    if rows is None:
+        now = jax.vmap(per_cell(search))(now, keys)
+    else:
+        later = jax.vmap(per_cell(search))(*jax.tree.map(lambda leaf: leaf[rows], (now, keys)))
+        now = jax.tree.map(lambda leaf, new: leaf.at[rows].set(new), now, later)
+    return now, jax.vmap(undecided)(now)
 
 
 @compiled("none")

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 
-from .._batching.loops import counted_loop
+from .._batching.loops import BLOCK, counted_loop
 from .._core.compiling import compiled, recognising_once
+from .._core.devices import platform_of
 from .._core.options import whole_number
 from .._core.progress import progress_bar
 from .._core.status import Status, mask
@@ -21,9 +22,10 @@ from ._model import Model
 
 Observer = Callable[[Any, PyTree], PyTree]
 
-_LONGEST_LEG = 128  # generations between returns to Python, and the length of the buffer that they fill
+_LONGEST_LEG = 256  # generations between returns to Python, and the length of the buffer that they fill
 
 UPDATES_PER_LEG = 2**21  # habitats times generations between returns to Python, where progress shows and Ctrl-C works
+_UPDATES_PER_LEG_ON_ACCELERATORS = 2**28
 
 
 class Run(eqx.Module):
@@ -124,6 +126,13 @@ def named_series(observed: PyTree, leading: int) -> dict[str, np.ndarray]:
     return series
 
 
+def leg_length(size: int, platform: str) -> int:
+    """The generations of so many habitats that take a few tenths of a second. An accelerator takes whole blocks."""
+    if platform == "cpu":
+        return max(1, UPDATES_PER_LEG // size)
+    return BLOCK * max(1, _UPDATES_PER_LEG_ON_ACCELERATORS // size // BLOCK)
+
+
 def _leg_by_leg(
     model: Model,
     now: Checkpoint,
@@ -135,7 +144,7 @@ def _leg_by_leg(
 ) -> tuple[Checkpoint, PyTree, PyTree]:
     """Drive the run from Python, with one compiled leg for any number of generations."""
     size = habitats(now.state)
-    longest = int(np.clip(UPDATES_PER_LEG // size, 1, _LONGEST_LEG))
+    longest = min(leg_length(size, platform_of((model, now, key))), _LONGEST_LEG)
     observed = [jax.tree.map(lambda leaf: leaf[None], _observation(model, now.state, observe))]
     snapshots = [] if every is None else [_snapshot(model, now.state)]
     done = 0

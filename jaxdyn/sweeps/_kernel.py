@@ -15,6 +15,7 @@ from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
+from .._batching.selective import where_needed
 from .._core.compiling import Call, bind
 from .._core.compiling.fingerprint import Fingerprint, fingerprint
 from .._core.devices import local_devices, platform_of
@@ -120,7 +121,10 @@ class Kernel:
         return max(1, min(_CALL_CELLS, _CALL_BYTES // nbytes) // lanes)
 
     def on_all_devices(self, first_pass: bool, count: int, rounds: np.int32, inputs: PyTree) -> Call:
-        """The call that computes the first `rounds` groups of `inputs`, which are [round, lane, ...]."""
+        """The call that computes the first `rounds` groups of `inputs`, which are [round, lane, ...].
+
+        The last of the inputs says which lanes hold a cell. The others hold copies.
+        """
         tier = "vectors" if "vectors" in self._tiers or not self._tiers else "scalars"
         if self._tiers == {"none"} and first_pass and count < _LARGE_SWEEP:
             tier = "none"
@@ -146,8 +150,15 @@ def _on_all_devices(cell: _Cell, rounds: Int[Array, ""], inputs: PyTree) -> Any:
 
 
 def _on_one_device(cell: _Cell, rounds: Int[Array, ""], inputs: PyTree) -> Any:
-    def one_cell(*inputs: Any) -> Any:
+    def computed(*inputs: Any) -> Any:
         return bind(_evaluate, (cell, *inputs), "none")()[:2]
+
+    def one_cell(*inputs: Any) -> Any:
+        *inputs, is_cell = inputs
+        if cell.first_pass or platform_of() == "cpu":
+            return computed(*inputs)
+        # Few cells may need the second pass, and their copies would keep the whole of a GPU busy.
+        return where_needed(is_cell, computed, *inputs, chunk=_CPU_LANES)
 
     def one_round(i: Array, results: Any) -> Any:
         group = jax.tree.map(lambda column: column[i], inputs)

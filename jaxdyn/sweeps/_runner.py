@@ -1,8 +1,6 @@
 """Computing any cells of a sweep with its compiled kernel."""
 
 import contextlib
-import os
-import sys
 import threading
 from typing import Any, NamedTuple
 
@@ -12,11 +10,10 @@ from jaxtyping import Bool, Int, PyTree, UInt32
 
 from .._core.devices import local_devices
 from .._core.memory import room_on
+from .._jax.kernels import CORES
 from ..dynamics._parameters import Parametrised
 from ._cells import Cells
 from ._kernel import Kernel
-
-CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 # A batched LAPACK call blocks one of XLA's threads, of which there is one a core, until others have done its parts. So
 # as many such calls at once as there are cores would wait for ever.
@@ -97,7 +94,8 @@ class Runner:
             return whole.reshape(rounds, width, *column.shape[1:])
 
         values, streams = self._cells.inputs(some)
-        return jax.tree.map(padded, (values, streams, _pass_own_checks(self._model, values, streams[:, 0])))
+        columns = jax.tree.map(padded, (values, streams, _pass_own_checks(self._model, values, streams[:, 0])))
+        return *columns, np.arange(rounds * width).reshape(rounds, width) < len(some)
 
 
 def _pass_own_checks(

@@ -9,7 +9,8 @@ import sys
 import types
 from typing import Any
 
-VERSIONED = ("equinox", "diffrax", "optimistix", "lineax", "optax", "scipy", "pandas")  # beside JAX, NumPy and Python
+# Beside JAX, NumPy and Python.
+VERSIONED = ("equinox", "diffrax", "optimistix", "lineax", "llvmlite", "optax", "scipy", "pandas")
 _PYTHON = ("_operator", "abc", "builtins", "collections", "dataclasses", "enum", "functools", "math", "operator")
 _TYPING = ("jaxtyping", "ml_dtypes", "types", "typing")
 _NUMERICAL = ("diffrax", "equinox", "jax", "jaxdyn", "jaxlib", "lineax", "numpy", "optax", "optimistix")

@@ -5,6 +5,7 @@ from its own, so that a second run of a script traces no solver for its derivati
 `shard_map` too, and is traced as for one device.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -18,7 +19,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ..._jax import kernels
-from ..devices import in_shard_map, outside_shard_map, platform_of, varying_alike
+from ..._jax.jaxprs import largest_array
+from ..devices import in_shard_map, outside_shard_map, platform_of, spare_cpu, varying_alike
 from ..interrupts import interruptible
 from .executable import FOR_A_BATCH, Tier, build, keep, key_of, load, recall, waiting
 from .fresh import context_for_tracing, in_context
@@ -27,6 +29,7 @@ from .rewriting import unordered
 T = TypeVar("T")
 Arrays = Sequence[Any]
 _LARGE_BATCH = 64  # from here on, optimising repays its time
+_LARGEST_FOR_A_CPU = 8192  # entries of a program's largest array. docs/gpu.md has the sizes from which a GPU gains
 
 
 class Signature(NamedTuple):
@@ -93,6 +96,13 @@ class Program:
     def __call__(self, *xs: Any) -> list[Array]:
         return _call.bind(*(varying_alike(xs) if in_shard_map() else xs), program=self)
 
+    def run(self, xs: Arrays) -> list[Array]:
+        """The outputs, for arrays that are known. A small program stays on the CPU unless a device was asked for."""
+        cpu = spare_cpu(xs)
+        is_small = cpu is not None and self.fact(_largest_array) <= _LARGEST_FOR_A_CPU
+        with jax.default_device(cpu) if is_small else contextlib.nullcontext():
+            return interruptible(self.executable(xs), *xs)
+
     def is_known(self) -> bool:
         """Whether this or an earlier process has traced the program."""
         if "_signature" not in self._known and (found := self._recall("_signature")) is not None:
@@ -114,7 +124,7 @@ class Program:
     def executable(self, xs: Arrays) -> Any:
         """The compiled function, for the devices that `xs` are on."""
         several = jax.device_count() > 1 or jax.default_backend() != "cpu"  # beside an accelerator there is a CPU
-        placement = str([getattr(x, "committed", None) and x.sharding for x in xs]) if several else ""
+        placement = str([platform_of(xs), *(getattr(x, "committed", None) and x.sharding for x in xs)]) if several else ""
         if (name := ("executable", placement)) not in self._known:
             self._known[name] = (key := self._recall(name)) and load(key) or self._compile(xs, name)
         return self._known[name]
@@ -181,6 +191,10 @@ def in_terms_of(function: Callable[..., Arrays], xs: Arrays, which: Sequence[int
 
 def _signature(traced: ClosedJaxpr, extra: Any) -> Signature:
     return Signature([(aval.shape, aval.dtype, aval.weak_type) for aval in traced.out_avals], extra)  # pyright: ignore
+
+
+def _largest_array(traced: ClosedJaxpr, _: Any) -> int:
+    return max([largest_array(traced.jaxpr), *(getattr(aval, "size", 0) for aval in traced.in_avals)])
 
 
 def _jvp(xs: Arrays, changes: Arrays, *, program: Program) -> tuple[Arrays, Arrays]:
@@ -262,7 +276,7 @@ def _lower(context: Any, *xs: Any, program: Program) -> Any:
 
 _call = Primitive("program")
 _call.multiple_results = True
-_call.def_impl(lambda *xs, program: interruptible(program.executable(xs), *xs))
+_call.def_impl(lambda *xs, program: program.run(xs))
 _call.def_abstract_eval(_abstract)
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose

@@ -20,10 +20,10 @@ from jaxtyping import Array
 
 from . import choice
 from .batch import Batch
-from .cpu import machine_code, register
+from .cpu import CORES, machine_code, register
 from .expansions import expansion
 
-__all__ = ["Batch", "expansion", "lowering", "machine_code", "per_cell", "per_cell_call", "register"]
+__all__ = ["CORES", "Batch", "expansion", "lowering", "machine_code", "per_cell", "per_cell_call", "register"]
 
 T = TypeVar("T")
 Axes = tuple[tuple[bool, ...], ...]

@@ -30,8 +30,7 @@ _WORK_OF_A_THREAD = 20_000  # operations in the code, times groups of lanes: les
 _SHARES_OF_A_THREAD = 64  # so that the threads finish together, though cells differ in cost
 _NAME = re.compile(r"jaxdyn_kernel_[0-9a-f]{32}")
 
-# XLA keeps a handler's address for as long as the process lives, so its engine must live as long.
-_loaded: dict[str, tuple[bytes, Any]] = {}
+_loaded: dict[str, bytes] = {}
 
 
 def most_entries(cells: int) -> int:
@@ -58,7 +57,7 @@ def launch(batch: Batch, cell: Cell, operands: Sequence[Array]) -> list[Array]:
 
 def machine_code(lowered_text: str) -> dict[str, bytes]:
     """The kernels that a lowered program calls. Another process must `register` them to load its executable."""
-    return {name: _loaded[name][0] for name in set(_NAME.findall(lowered_text))}
+    return {name: _loaded[name] for name in set(_NAME.findall(lowered_text))}
 
 
 def register(kernels: Mapping[str, bytes]) -> None:
@@ -73,7 +72,8 @@ def register(kernels: Mapping[str, bytes]) -> None:
             engine.finalize_object()
             handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address("handler"))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-            _loaded[name] = code, engine
+            engine.detach()  # never freed: XLA keeps the address, and a run that Ctrl-C abandoned may be using it
+            _loaded[name] = code
 
 
 def _machine() -> Any:
