@@ -6,7 +6,13 @@ BENCHMARKS ?= all
 CUDA ?= $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null \
 	| awk 'NR == 1 && $$1 + 0 > 0 { print ($$1 + 0 >= 580 ? "cuda13" : "cuda12") }')
 
-.PHONY: run test test-slow lint bench gpu-check reproduce docs
+# The tests of everything that touches JAX's internals, and where they run on the newest JAX.
+INTERNALS := tests/core tests/batching tests/sweeps/test_failures.py tests/evolution/test_users_code.py \
+	tests/dynamics/test_forcing.py tests/integrate
+NEWEST := .venv/newest
+NEWEST_OPTIONS ?= -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: run test test-slow test-newest lint bench gpu-check reproduce docs
 
 run: .venv/.has-base
 	$(BIN)/jaxdyn analyse crypsis.NoChoice --out results/crypsis.png
@@ -16,6 +22,16 @@ test: .venv/.has-test
 
 test-slow: .venv/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
+
+test-newest:
+	.ci/newest-venv $(NEWEST)
+	@if [ -x $(NEWEST)/bin/python ]; then \
+		$(NEWEST)/bin/python -m pip install -q --upgrade --upgrade-strategy eager -e ".[test]" \
+		&& $(NEWEST)/bin/python -c "import jax; print('JAX', jax.__version__)" \
+		&& $(NEWEST)/bin/python -m pytest -q $(NEWEST_OPTIONS) $(INTERNALS); \
+	else \
+		echo "The newest JAX is not tested: it needs Python 3.13 or later, or micromamba to fetch one."; \
+	fi
 
 lint: .venv/.has-lint .venv/.has-test .venv/.has-bench
 	$(BIN)/ruff check .

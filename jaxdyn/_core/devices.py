@@ -1,6 +1,7 @@
 """Which devices do the work, for choices that the host makes. Traced code asks `jax.lax.platform_dependent`."""
 
 import contextlib
+import traceback
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -33,6 +34,12 @@ def outside_shard_map() -> Iterator[None]:
     """Trace as for one device. In a shard, arrays have other types, which Equinox's closure conversion refuses."""
     with use_abstract_mesh(AbstractMesh((), ())) if in_shard_map() else contextlib.nullcontext():
         yield
+
+
+def came_from_a_shards_value(error: Exception) -> bool:
+    """Whether code that was traced `outside_shard_map` failed while it held a value from inside."""
+    held = (value for frame, _ in traceback.walk_tb(error.__traceback__) for value in frame.f_locals.values())
+    return any(isinstance(value, Tracer) and jax.typeof(value).sharding.mesh.manual_axes for value in held)
 
 
 def varying_alike(xs: Sequence[Any]) -> list[Any]:

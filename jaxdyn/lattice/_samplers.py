@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Float32, Int32, PRNGKeyArray, Shaped, UInt32
 
+from .._core.compiling import own_jit
 from .._core.status import Status, define, first_failure, report
 from .._core.tracing import is_concrete
 from ._streams import Streams, streams
@@ -117,7 +118,7 @@ def demand(holds: Bool[Array, "..."], message: str) -> None:
         raise ValueError(message)
 
 
-@jax.jit(static_argnums=3)
+@own_jit(static_argnums=3)
 def _binomial(key: PRNGKeyArray, n: Array, p: Array, shape: tuple[int, ...]) -> Int32[Array, "..."]:
     """A trial succeeds if a uniform number is below p. Compare the two a binary digit at a time, for all the trials.
 
@@ -170,7 +171,7 @@ def _add_trials(
     return jax.lax.while_loop(lambda carry: carry[0] < most, add, (jnp.int32(0), successes))[1]
 
 
-@jax.jit(static_argnums=2)
+@own_jit(static_argnums=2)
 def _scatter(key: PRNGKeyArray, count: Int32[Array, ""], shape: tuple[int, ...]) -> Int32[Array, "rows columns"]:
     at_once = 1 + math.prod(shape) // 128
     source = streams(key, at_once)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex64, Float32, Int32
 
+from .._core.compiling import own_jit
 from ..lattice._streams import Streams
 
 Lanes = Float32[Array, " lane"]
@@ -51,7 +52,7 @@ class Tally(NamedTuple):
 
 
 @jax.custom_batching.custom_vmap
-@jax.jit
+@own_jit()
 def forage(bout: Bout, source: Streams) -> Tally:
     """Run every lane's bout to its end."""
     lanes = bout.n_a.size

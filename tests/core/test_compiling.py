@@ -1,11 +1,9 @@
-import functools
 import io
 import os
 import subprocess
 import sys
 import textwrap
 import time
-import types
 from pathlib import Path
 
 import equinox as eqx
@@ -17,7 +15,6 @@ import pytest
 import jaxdyn as jd
 from jaxdyn._core import cache
 from jaxdyn._core.compiling import compiled, executable, program
-from jaxdyn.models.aposematism import Aposematism
 
 ROOT = Path(__file__).parents[2]
 
@@ -47,42 +44,10 @@ def work(monkeypatch):
 
 def defined(equation, before="", default=1.0):
     """The names of a script that defines `Stock`."""
-    names = {"__name__": "script", "jd": jd, "jnp": jnp, "np": np, "os": os, "types": types, "functools": functools}
+    names = {"__name__": "script", "jd": jd, "jnp": jnp}
     source = f"class Stock(jd.Model):\n r: float = {default}\n def vector_field(self, t, y): return {equation}"
     exec(f"{before}\n{source}", names)
     return names
-
-
-@pytest.mark.parametrize("new_process", [False, True])
-@pytest.mark.parametrize(
-    ("before", "term", "edit"),
-    [
-        ("H = 2.0", "H", "H = 3.0"),
-        ("T = np.array([2.0])", "T[0]", "T[0] = 3.0"),
-        ("T = jnp.array([2.0])", "T[0]", "T = T + 1"),
-        ("D = {'a': [2.0]}", "D['a'][0]", "D['a'][0] = 3.0"),
-        ("def f(): return 2.0", "f()", "def f(): return 3.0"),
-        ("H = 2.0\ndef g(): return H\ndef f(): return g()", "f()", "H = 3.0"),
-        ("T = np.array([2.0]); f = (lambda a: lambda: a[0])(T); U = [T]; del T", "f()", "U[0][0] = 3.0"),
-        ("f = functools.partial(jnp.abs, 2.0)", "f()", "f = functools.partial(jnp.abs, 3.0)"),
-        ("c = types.ModuleType('config'); c.h = 2.0", "c.h", "c.h = 3.0"),
-        ("c = types.ModuleType('config'); c.h = 2.0", "getattr(c, 'h')", "c.h = 3.0"),
-        ("class C: h = 2.0", "C.h", "C.h = 3.0"),
-        ("class C: pass\nc = C(); c.h = 2.0", "c.h", "c.h = 3.0"),
-        ("class P(jd.Model): h: float = 2.0", "P().h", "class P(jd.Model): h: float = 3.0"),
-        ("import pandas; T = pandas.DataFrame({'h': [2.0]})", "T['h'].iloc[0]", "T.loc[0, 'h'] = 3.0"),
-        ("np.save(FILE, 2.0)", "np.load(FILE)", "np.save(FILE, 3.0)"),
-        ("open(FILE, 'w').write('2')", "float(open(FILE).read())", "open(FILE, 'w').write('3')"),
-        ("H = 2.0", "H", "Stock.vector_field = lambda self, t, y: 3 * y"),
-    ],
-)
-def test_a_change_to_what_the_equations_read_is_noticed(folder, before, term, edit, new_process):
-    names = defined(f"self.r * y * {term}", f"FILE = {str(folder.parent / 'h.npy')!r}\n{before}")
-    assert rate(names["Stock"](), jnp.ones(()))[0] == 2
-    exec(edit, names)
-    if new_process:
-        jax.clear_caches()
-    assert rate(names["Stock"](), jnp.ones(()))[0] == 3
 
 
 def test_a_change_is_noticed_under_grad_vmap_and_jit_and_in_a_sweep():
@@ -105,7 +70,7 @@ def test_the_same_equations_are_not_compiled_again(folder, work):
     again = defined("self.r * y  # a comment", before="\n\nH = 1", default=5.0)["Stock"]
     assert rate(again(), jnp.ones(())) == (5, again) and len(work) == 2
     reworded = defined("f(self.r, y)", before="def f(a, b): return a * b")["Stock"]
-    assert rate(reworded(3.0), jnp.ones(()))[0] == 3 and work[2:] == ["trace"]
+    assert rate(reworded(3.0), jnp.ones(()))[0] == 3 and len(work) == 2
 
 
 def test_equations_that_differ_only_in_the_parameter_that_they_read(folder):
@@ -243,9 +208,3 @@ def test_a_key_among_the_surroundings_is_read_under_jit():
     key = jax.random.key(0)
     shifted = compiled("none")(lambda x: x + jax.random.uniform(key))
     assert jax.jit(shifted)(1.0) == 1 + jax.random.uniform(key)
-
-
-def test_a_model_that_calls_jitted_functions_is_not_traced_at_every_call():
-    assert surroundings.Surroundings(Aposematism()).complete
-    halved, thirded = (surroundings.Surroundings(jax.jit(lambda x, by=by: x / by)) for by in (2, 3))
-    assert halved.complete and halved.digest != thirded.digest

@@ -312,22 +312,125 @@ def test_format_1_opens(old):
     assert found["floor"].values.tolist() == [[-(2**31)] * 2, [4, 6], [-(2**31)] * 2]
 
 
-@pytest.mark.filterwarnings("ignore:.*cannot be checked")
-def test_format_1_resumes(old, computed):
+def test_format_1_resumes_after_its_finished_cells_are_checked(old, computed):
     found = jd.sweep(**FORMAT_1, store=old)
-    assert sorted(computed) == [8, 9, 10, 11]
+    assert sorted(computed[:8]) == list(range(8)) and sorted(computed[8:]) == [8, 9, 10, 11]
     xr.testing.assert_equal(found, jd.sweep(**FORMAT_1))
 
 
-def test_other_versions(old):
-    def record(**changes):
-        root = json.loads((old / "zarr.json").read_text())
-        root["attributes"] |= changes
-        (old / "zarr.json").write_text(json.dumps(root))
+def record(store, **changes):
+    root = json.loads((store / "zarr.json").read_text())
+    root["attributes"] |= changes
+    (store / "zarr.json").write_text(json.dumps(root))
 
-    record(fingerprint="0", versions='{"jax": "0.1"}')
-    with pytest.warns(UserWarning, match="made with jax 0.1, so it cannot be checked"):
-        assert (jd.sweep(**FORMAT_1, store=old).status != UNFINISHED).all()
-    record(jaxdyn_format=2)
+
+def test_a_later_format_is_refused(old):
+    record(old, jaxdyn_format=2)
     with pytest.raises(ValueError, match="store format 2.*upgrade"):
+        jd.sweep(**FORMAT_1, store=old)
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        (lambda found: {"rate": found["rate"] * (1 + 1e-12)}, None),
+        (lambda found: {"rate": found["rate"] * 1.001}, r"rate was 1.0 and is now 1.001 at r\[1\], K\[0\]"),
+        (lambda found: {"large": ~found["large"]}, "large was False and is now True"),
+        (lambda found: {"rate": found["rate"] * jnp.nan}, "status was 0 and is now 81"),
+    ],
+)
+def test_after_an_upgrade_a_store_goes_on_only_if_its_cells_come_out_the_same(old, changes, reason):
+    def edited(model, key):
+        return (found := format_1(model, key)) | changes(found)
+
+    if reason is None:
+        assert (jd.sweep(**FORMAT_1 | {"fn": edited}, store=old).status != UNFINISHED).all()
+        return
+    before = contents(old)
+    with pytest.raises(ValueError, match=f"made with jaxdyn.*{reason}"):
+        jd.sweep(**FORMAT_1 | {"fn": edited}, store=old)
+    assert contents(old) == before
+
+
+def test_after_an_upgrade_only_a_sample_is_computed_again(finished, reference, tmp_path, computed):
+    record(store := shutil.copytree(finished, tmp_path / "a.zarr"), fingerprint="0", versions='{"jax": "0.1"}')
+    computed.clear()
+    xr.testing.assert_equal(jd.sweep(**CALL, store=store), reference)
+    assert len(set(computed)) == len(computed) == 32
+
+
+def test_a_change_inside_a_callback_or_a_root_is_refused(tmp_path):
+    def by_callback(model):
+        return jax.pure_callback(lambda r: share * r, model.r, model.r, vmap_method="sequential")
+
+    def by_root(model):
+        return jax.lax.custom_root(lambda n: n - share * model.r, 0.0, lambda f, n: n - f(n), lambda g, y: y / g(1.0))
+
+    for fn in (by_callback, by_root):
+        share, call = 0.5, (fn, Harvested(), {"r": [2.0]})
+        assert [jd.sweep(*call, store=tmp_path / fn.__name__).value.item() for _ in range(2)] == [1, 1]
+        share = 0.25
+        with pytest.raises(ValueError, match="other code"):
+            jd.sweep(*call, store=tmp_path / fn.__name__)
+
+
+def test_names_that_differ_only_in_case_are_refused(tmp_path):
+    with pytest.raises(ValueError, match="'k' and 'K' would share a folder"):
+        jd.sweep(lambda model: {"k": 1 / model.K}, Harvested(), {"K": [2.0]}, store=tmp_path / "a.zarr")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_store_that_cannot_be_locked_is_refused_but_a_finished_one_is_read(finished, tmp_path, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", no_locks)
+    with pytest.raises(ValueError, match=r"cannot be locked \(No locks available\)"):
+        jd.sweep(**CALL, store=tmp_path)
+    assert (jd.sweep(**CALL, store=finished).status == 0).all()
+
+
+@pytest.mark.parametrize("harm", ["lost", "emptied", "cut", "flipped"])
+def test_damage_to_any_file_is_mended_or_named(tmp_path, harm):
+    call = {"fn": mixed, "model": Harvested(), "axes": {"r": [1.0, 2.0], "h": [0.0]}, "coords": {"time": list("abc")}}
+    whole = jd.sweep(**call, store=tmp_path / "whole")
+    files = [file.relative_to(tmp_path / "whole") for file in (tmp_path / "whole").rglob("*") if file.is_file()]
+    assert {"zarr.json", "h/c/0", "time/c/0", "size/zarr.json", "status/c/0/0"} <= {file.as_posix() for file in files}
+    for number, name in enumerate(files):
+        store = shutil.copytree(tmp_path / "whole", tmp_path / str(number))
+        content = (store / name).read_bytes()
+        (store / name).write_bytes({"cut": content[:-5], "flipped": content[:-2] + b"??"}.get(harm, b""))
+        if harm == "lost":
+            (store / name).unlink()
+        with warnings.catch_warnings(record=True, action="always") as cautions:
+            try:
+                opened = jd.open_sweep(store)
+                assert opened.identical(whole) or (cautions and (opened.status == UNFINISHED).all()), name
+                xr.testing.assert_identical(jd.sweep(**call, store=store), whole)
+            except ValueError as error:
+                assert str(store / name) in str(error)
+                continue
+        with warnings.catch_warnings(action="error"):
+            xr.testing.assert_identical(jd.open_sweep(store), whole)
+
+
+def test_metadata_that_disagree_and_a_damaged_chunk_of_a_large_store_are_named(finished, tmp_path, monkeypatch):
+    store = shutil.copytree(finished, tmp_path / "a.zarr")
+    monkeypatch.setattr(_chunks, "_LOADED_BYTES", 100)
+    (store / "end/c/0/0/0").write_bytes(b"damaged")
+    with pytest.raises(ValueError, match="end/c/0/0/0 is damaged"):
+        jd.open_sweep(store).load()
+    (store / "zarr.json").write_text((store / "zarr.json").read_text().replace("float64", "float32"))
+    with pytest.raises(ValueError, match="zarr.json disagree"):
+        jd.open_sweep(store)
+
+
+def test_an_older_store_that_has_lost_an_axis(old):
+    (old / "K/c/0").unlink()
+    with pytest.raises(ValueError, match="K/c/0 is lost"):
+        jd.open_sweep(old)
+    (old / "K/c").rmdir()  # as if its values had all been 0
+    with pytest.warns(UserWarning, match="unfinished"), pytest.warns(UserWarning, match="no .*K/c/0, so that axis"):
+        jd.open_sweep(old)
+    with pytest.raises(ValueError, match="other values on the axis K"):
         jd.sweep(**FORMAT_1, store=old)

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdyn as jd
+from jaxdyn._core.compiling.program import Program
 from jaxdyn.sweeps._cells import cells_of
 from jaxdyn.sweeps._kernel import Kernel
 from tests.helpers import assert_ready_for_gpu
@@ -144,7 +145,7 @@ def test_no_bit_depends_on_the_number_of_devices(reference, tmp_path):
         jax.config.update("jax_num_cpu_devices", 3)
         jd.sweep(chaotic, Harvested(), AXES, 3, 7, store={str(tmp_path / "a")!r})
         from jaxdyn._core.compiling import _programs
-        (program,) = [x for p in (entry.program for entry in _programs._kept.values()) for x in p._known.values() if hasattr(x, "as_text")]
+        (program,) = [x for p in _programs._kept.values() for x in p.program._known.values() if hasattr(x, "as_text")]
         split = program.output_shardings[0]
         assert len(split.device_set) == 3 and not split.is_fully_replicated
         n = jd.sweep(lambda m: jd.simulate(m, 1.0, [0, 1]).ys[-1], Harvested(h=0), {{"r": np.linspace(1, 2, 20)}})
@@ -154,16 +155,16 @@ def test_no_bit_depends_on_the_number_of_devices(reference, tmp_path):
     xr.testing.assert_identical(jd.open_sweep(tmp_path / "a"), reference)
 
 
-def test_new_values_reuse_the_program_but_a_changed_variable_does_not():
-    traces, scale = [], 1.0
+def test_new_values_reuse_the_program_but_a_changed_variable_does_not(monkeypatch):
+    scale = 1.0
 
     def fn(model):
-        traces.append(1)
         return scale * model.r * model.K
 
     jd.sweep(fn, Harvested(), {"r": [1.0, 2.0]})
-    assert jd.sweep(fn, Harvested(K=2), {"r": [3.0, 4.0, 5.0]}).value.values.tolist() == [6, 8, 10]
-    assert len(traces) == 1
+    with monkeypatch.context() as patch:
+        patch.delattr(Program, "trace")
+        assert jd.sweep(fn, Harvested(K=2), {"r": [3.0, 4.0, 5.0]}).value.values.tolist() == [6, 8, 10]
     scale = 10.0
     assert jd.sweep(fn, Harvested(K=2), {"r": [3.0]}).value == 60
 

@@ -15,11 +15,11 @@ import jax
 import jax.extend.backend
 
 from .. import cache
-from ..devices import in_shard_map, outside_shard_map
+from ..devices import came_from_a_shards_value, in_shard_map, outside_shard_map
 from ..tracing import is_staging
 from .executable import Tier, keep, key_of, recall
 from .fingerprint import array_digest, digest_of
-from .fresh import Retracer
+from .fresh import Retracer, in_context
 from .objects import Objects
 from .opaque import opaque_call
 from .program import Arrays, Program, shaped, types_of
@@ -48,6 +48,10 @@ _MOST_VARIANTS = 4  # lists of questions for one kind of call; they differ if, s
 _SETTINGS = """enable_x64 default_device default_matmul_precision default_prng_impl threefry_partitionable
 numpy_rank_promotion numpy_dtype_promotion"""
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_CLOSURE_IN_SHARD = (
+    "Inside shard_map, a model or a function cannot read a traced value from an enclosing scope; make the value a "
+    "field of the model."
+)
 # The structure of any module holds a sentinel, which must keep its identity in a result even if no argument has one.
 _ANY_MODULE = jax.tree.structure(eqx.Module())
 
@@ -63,6 +67,27 @@ def compiled(optimise: Tier | Callable[..., Tier] = "scalars") -> Callable[[F], 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             return bind(function, args, optimise(*args) if callable(optimise) else optimise)()
+
+        return cast(F, call)
+
+    return decorate
+
+
+def own_jit(**options: Any) -> Callable[[F], F]:
+    """`jax.jit` for a long function of ours that a model calls, and that runs no user's code.
+
+    It is traced once in a process, and counts as one operation when the model is recognised.
+    """
+
+    def decorate(function: F) -> F:
+        jitted, as_program = jax.jit(function, **options), compiled("none")(function)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            if is_replaying() and is_staging():
+                return as_program(*args)
+            with in_context(None):
+                return jitted(*args)
 
         return cast(F, call)
 
@@ -120,12 +145,14 @@ def bind(function: Callable[..., Any], args: tuple[Any, ...], tier: Tier) -> Cal
     known, name = recognised.get(), (request.kind, *map(id, request.given.users))
     if known is not None and name in known:
         return known[name]._replace(xs=request.xs)
-    call = request.recognised() or request.traced()
+    try:
+        call = request.recognised() or request.traced()
+    except Exception as error:
+        if in_shard_map() and came_from_a_shards_value(error):
+            raise ValueError(_CLOSURE_IN_SHARD) from error
+        raise
     if call.tracers and in_shard_map():
-        raise ValueError(
-            "Inside shard_map, a model or a function cannot read a traced value from an enclosing scope; make the "
-            "value a field of the model."
-        )
+        raise ValueError(_CLOSURE_IN_SHARD)
     if known is not None and not call.tracers:
         known[name] = call
     return call

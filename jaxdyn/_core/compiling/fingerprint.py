@@ -31,7 +31,8 @@ _ATOMS = frozenset({type(None), type(...), bool, int, float, complex, str, bytes
 _KNOWN_BY_TEXT = (np.dtype, AbstractValue, AbstractMesh, Mesh, PartitionSpec, Sharding, jax.Device, core.Primitive)
 _COSMETIC = frozenset({"name", "inline", "keep_unused", "donated_invars"})
 _CALLS = frozenset({"jit", "pjit", "closed_call"})  # in any other primitive, a name may matter
-_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})  # of `custom_jvp` and `custom_vjp`
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})  # their settings that are Python
 _SPECIAL_METHODS = frozenset({"__call__", "__check_init__", "__getattr__", "__post_init__"})
 _CALLED_BY_NAME = ("__call__", "update")  # of a function, and of an optimiser
 _DEEPEST_RULE = 3  # the solvers take derivatives up to the third
@@ -217,6 +218,9 @@ class Description:
 
     def _of_closure(self, function: types.FunctionType) -> Any:
         """A function that a library made, with the values that it holds."""
+        if function.__module__ == "equinox._errors" and "setting" in self._within:
+            # The callback of `error_if` only raises. Beside its messages it holds a random id, and the stack.
+            return self._of(inspect.getclosurevars(function).nonlocals.get("msgs"))
         if "setting" in self._within and not self._exact:
             return self._unknown(function)
         self._note(function)
@@ -310,7 +314,7 @@ class Description:
         if not eqn.params:
             return None
         name, settings = eqn.primitive.name, dict(eqn.params)
-        has_rules = name.startswith(("custom_jvp_call", "custom_vjp_call"))
+        has_rules = name.startswith(_WITH_RULES)
         ignored = _RULES if has_rules else _COSMETIC if name in _CALLS else ()
         if name == "call_hi_primitive":  # from JAX 0.11 on, `custom_root` is one
             has_rules, settings = True, self._expanded(settings["_prim"])
@@ -325,14 +329,14 @@ class Description:
             return {"unknown": self._unknown(primitive)}
 
     def _of_rule(self, eqn: core.JaxprEqn) -> Any:
-        """The derivative of an operation that has its own rule. JAX traces that only when it is needed."""
+        """What an operation's own rule for derivatives or batches does. JAX traces that only when it is needed."""
         site = _users_call_site(eqn)
         if site is None or site in self._rules or len(self._rules) == _DEEPEST_RULE:
             return None
         self._rules.append(site)
         try:
-            return self._of_program(_derivative_of(eqn))
-        except Exception:  # the solver may never need the derivative, so it is no error here
+            return self._of_program(_rule_of(eqn))
+        except Exception:  # the solver may never need the rule, so it is no error here
             return self._unknown(eqn)
         finally:
             self._rules.pop()
@@ -360,9 +364,8 @@ def _users_call_site(eqn: core.JaxprEqn) -> Any:
     frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else ()
     for frame in frames:
         if not frame.file_name.startswith(_folders("jax", "equinox")):
-            is_ours = frame.file_name.startswith(_folders("diffrax", "jaxdyn", "lineax", "optimistix"))
-            is_model = frame.file_name.startswith(_folders("jaxdyn.models"))
-            return None if is_ours and not is_model else (frame.file_name, frame.line_num)
+            is_fixed = frame.file_name.startswith(_folders("diffrax", "jaxdyn", "lineax", "optimistix"))
+            return None if is_fixed else (frame.file_name, frame.line_num)
     return "unknown"
 
 
@@ -371,8 +374,16 @@ def _folders(*packages: str) -> tuple[str, ...]:
     return tuple(module.__path__[0] + os.sep for module in modules if module is not None)
 
 
-def _derivative_of(eqn: core.JaxprEqn) -> core.ClosedJaxpr:
-    """The JVP of one operation, or its VJP if it has a rule for that alone."""
+def _rule_of(eqn: core.JaxprEqn) -> core.ClosedJaxpr:
+    """The JVP of one operation; or its VJP, or a batch of it, if its rule is for that."""
+    if eqn.primitive.name == "custom_vmap_call":
+        constants = eqn.params["in_tree"].children()[0].num_leaves
+
+        def batch(*xs: Any) -> Any:
+            pairs = [jnp.stack([x, x]) for x in xs[constants:]]
+            return jax.vmap(lambda rest: bind_equation(eqn, [*xs[:constants], *rest]))(pairs)
+
+        return jax.make_jaxpr(batch)(*(var.aval for var in eqn.invars))
     fixed = eqn.params.get("num_consts", 0)
     floats = [i for i, var in enumerate(eqn.invars) if i >= fixed and jnp.issubdtype(var.aval.dtype, jnp.inexact)]
 

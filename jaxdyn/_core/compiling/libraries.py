@@ -18,9 +18,10 @@ _LIBRARIES = frozenset((*_PYTHON, *_TYPING, *_NUMERICAL))
 
 @functools.cache
 def is_library(module: str | None) -> bool:
-    """Whether a module is part of the installation. The shipped models count as a user's."""
+    """Whether a module is part of the installation. A shipped model is a user's, who may set its attributes."""
     module = module or ""
-    return module.partition(".")[0] in _LIBRARIES and not module.startswith("jaxdyn.models.")
+    is_model = module.startswith("jaxdyn.models.") and not module.startswith("jaxdyn.models._")
+    return module.partition(".")[0] in _LIBRARIES and not is_model
 
 
 def is_users_class(cls: type) -> bool:
