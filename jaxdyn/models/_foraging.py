@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, Int32
 
+from .._core.compiling import own_jit
+from .._jax.kernels import per_cell
 from ..lattice._streams import Streams
 
 Number = Float32[Array, ""]
@@ -57,8 +59,14 @@ class _Hunt(NamedTuple):
     detections: Count
 
 
-def forage(bout: Bout, source: Streams) -> Tally:
-    """Run a bout to its end."""
+@own_jit()
+def forage(bouts: Bout, sources: Streams) -> Tally:
+    """Run the bout of each habitat to its end. A field of `bouts` has an entry for each, or is one number for all."""
+    axes = Bout(*(0 if field.ndim else None for field in bouts))  # pyright: ignore[reportArgumentType]
+    return jax.vmap(per_cell(_one_bout), (axes, 0))(bouts, sources)
+
+
+def _one_bout(bout: Bout, source: Streams) -> Tally:
     # Only parameters that were refused can be out of range, and their run is masked; but its loop must end.
     duration = jnp.where(bout.duration <= LONGEST_BOUT, bout.duration * _f32(1 - _TIE), 0)
     is_low = (jnp.maximum(bout.c_a, bout.c_c) <= _f32(_LOW_DETECTION)) & (jnp.minimum(bout.c_a, bout.c_c) >= 0)

@@ -12,12 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax._src.interpreters.ad import jvp_jaxpr
-from jax.core import ShapedArray, eval_jaxpr
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
+from ..jaxprs import with_constants_as_inputs
 from . import choice
 from .batch import Batch
 from .cpu import CORES, machine_code, register
@@ -27,6 +28,8 @@ __all__ = ["CORES", "Batch", "expansion", "lowering", "machine_code", "per_cell"
 
 T = TypeVar("T")
 Axes = tuple[tuple[bool, ...], ...]
+
+_LARGEST_CONSTANT = 1024
 
 _primitive = Primitive("per_cell")
 _primitive.multiple_results = True
@@ -55,12 +58,10 @@ def per_cell_call(traced: ClosedJaxpr, operands: Sequence[Any]) -> list[Array]:
     """`per_cell`, for a function that has been traced."""
     if traced.effects or jax.sharding.get_abstract_mesh().manual_axes:
         return jaxpr_as_fun(traced)(*operands)
-    # What the function closes over may be batched too, so it becomes an operand.
-    constants = [jnp.asarray(x) if not isinstance(x, jax.Array) else x for x in traced.consts]
-    program = jax.make_jaxpr(lambda *xs: eval_jaxpr(traced.jaxpr, xs[: len(constants)], *xs[len(constants) :]))
-    operands = [*constants, *operands]
-    closed = program(*operands) if constants else traced
-    return _primitive.bind(*operands, jaxpr=closed, shape=(), axes=((),) * len(operands))
+    # A traced constant may be batched, and a large one would make the code large. A kernel folds the others in.
+    is_lifted = [isinstance(x, Tracer) or x.size > _LARGEST_CONSTANT for x in traced.consts]
+    program, lifted = with_constants_as_inputs(traced, is_lifted)
+    return _primitive.bind(*lifted, *operands, jaxpr=program, shape=(), axes=((),) * len(program.in_avals))
 
 
 def _abstract(*_: Any, jaxpr: Any, shape: tuple[int, ...], axes: Axes) -> list[ShapedArray]:
