@@ -52,7 +52,10 @@ def by_vmap(side: int) -> Callable[[], Any]:
 
 def by_diffrax(parameters: np.ndarray, solver: diffrax.AbstractSolver, rtol: float) -> Callable[[], Any]:
     """A bare `jit(vmap(diffeqsolve))`."""
-    term, controller = diffrax.ODETerm(lambda t, y, cell: jnp.array(rates(y, *cell))), diffrax.PIDController(rtol, 1e-30)
+    term, controller = (
+        diffrax.ODETerm(lambda t, y, cell: jnp.array(rates(y, *cell))),
+        diffrax.PIDController(rtol, 1e-30),
+    )
 
     def final(cell: Any) -> Any:
         options: Any = {"stepsize_controller": controller, "max_steps": 10**5, "throw": False}

@@ -166,9 +166,7 @@ EXACT: dict[str, Callable[[], Any]] = {
 RANDOM: dict[str, Callable[[], Any]] = {
     "individuals": _mean(lambda key: jd.individuals(_Competition(), _one_type(), [0, 2], key).counts[-1].sum()),
     "lattice.run": _mean(lambda key: jd.lattice.run(Aposematism(), np.full((8, 8), 200), 10, key).observed[-1]),
-    "lattice.run-wide": _mean(
-        lambda key: jd.lattice.run(Aposematism(), np.full((100, 100), 200), 3, key).observed[-1]
-    ),
+    "lattice.run-wide": _mean(lambda key: jd.lattice.run(Aposematism(), np.full((100, 100), 200), 3, key).observed[-1]),
     "lattice.fixation_probability": _fixation,
     "lattice.derivative": _lattice_derivative,
 }

@@ -92,7 +92,9 @@ def measure(name: str, platform: str) -> None:
             timing = timed(task.job(size), repeats=2)
         megabytes = (device.memory_stats() or {}).get("peak_bytes_in_use", 2**20 * peak_megabytes()) / 2**20
         times = f"{timing.seconds:9.4f} s, first {timing.seconds + timing.compile_seconds:6.1f} s"
-        print(f"{name:16}{size:6} {platform:4}{times}{megabytes:7.0f} MB  {task.summary(size, timing.value)}", flush=True)
+        print(
+            f"{name:16}{size:6} {platform:4}{times}{megabytes:7.0f} MB  {task.summary(size, timing.value)}", flush=True
+        )
 
 
 def main() -> None:

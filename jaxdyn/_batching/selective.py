@@ -22,8 +22,8 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._core.tracing import frozen
 from .._jax import kernels
-from . import lanes as _lanes
 from .._jax.jaxprs import largest_array
+from . import lanes as _lanes
 from .jaxprs import pruned
 from .lanes import Value
 

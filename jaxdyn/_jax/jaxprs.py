@@ -39,7 +39,15 @@ def with_constants_as_inputs(program: ClosedJaxpr, chosen: Sequence[bool]) -> tu
     jaxpr, kept = program.jaxpr, [not each for each in chosen]
     inputs = [*compress(jaxpr.constvars, chosen), *jaxpr.invars]
     nameless = jaxpr.debug_info._replace(arg_names=None)
-    lifted = Jaxpr(list(compress(jaxpr.constvars, kept)), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, nameless, is_high=jaxpr.is_high)
+    lifted = Jaxpr(
+        list(compress(jaxpr.constvars, kept)),
+        inputs,
+        jaxpr.outvars,
+        jaxpr.eqns,
+        jaxpr.effects,
+        nameless,
+        is_high=jaxpr.is_high,
+    )
     return ClosedJaxpr(lifted, list(compress(program.consts, kept))), list(compress(program.consts, chosen))
 
 

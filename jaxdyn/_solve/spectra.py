@@ -1,7 +1,6 @@
 """All the eigenvalues or singular values of a dense matrix."""
 
 import functools
-
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ def ordered_eigenvalues(matrix: Float[Array, "*batch n n"], *, by_modulus: bool)
     values = jnp.linalg.eigvals(jnp.where(finite[..., None], matrix, 0.0))
     order = jnp.argsort(-(jnp.abs(values) if by_modulus else values.real), axis=-1)
     return mask(jnp.take_along_axis(values, order, axis=-1), finite)
+
 
 _LARGEST_BATCHED_SVD = 32
 

@@ -12,29 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
+from .._core.compiling import own_jit
+
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
 class Streams(NamedTuple):
-    """One stream of 2**32 numbers for each lane."""
+    """One stream of 2**32 numbers for each lane, or a single one."""
 
-    position: UInt32[Array, " lane"]
-    salt: UInt32[Array, " lane"]
+    position: UInt32[Array, "*lane"]
+    salt: UInt32[Array, "*lane"]
 
     def skip(self, count: ArrayLike) -> "Streams":
         """The same streams, `count` numbers later."""
         return Streams(self.position + jnp.asarray(count).astype(jnp.uint32) * _GOLDEN, self.salt)
 
-    def bits(self, index: int = 0) -> UInt32[Array, " lane"]:
+    def bits(self, index: int = 0) -> UInt32[Array, "*lane"]:
         """The number at `index`, as 32 bits."""
         return _mix(self.position + np.uint32(index * int(_GOLDEN) % 2**32), self.salt)
 
-    def uniform(self, index: int = 0) -> Float32[Array, " lane"]:
+    def uniform(self, index: int = 0) -> Float32[Array, "*lane"]:
         """The number at `index`, as the midpoint of one of 2**23 equal parts of (0, 1)."""
         one_to_two = jax.lax.bitcast_convert_type((self.bits(index) >> 9) | np.uint32(0x3F800000), jnp.float32)
         return one_to_two - np.float32(1 - 2**-24)
 
 
+@own_jit(static_argnums=1)
 def streams(key: PRNGKeyArray, lanes: int) -> Streams:
     """`lanes` streams, no two of them alike."""
     if lanes >= 2**31:
@@ -46,7 +49,7 @@ def streams(key: PRNGKeyArray, lanes: int) -> Streams:
     return Streams(position, _mix(position + _GOLDEN, early))
 
 
-def _mix(x: UInt32[Array, " lane"], salt: ArrayLike) -> UInt32[Array, " lane"]:
+def _mix(x: UInt32[Array, "*lane"], salt: ArrayLike) -> UInt32[Array, "*lane"]:
     x = (x ^ (x >> 16)) * np.uint32(0x21F0AAAD) + salt
     x = (x ^ (x >> 15)) * np.uint32(0x735A2D97)
     return x ^ (x >> 15)

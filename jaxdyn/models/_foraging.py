@@ -81,7 +81,9 @@ def _one_bout(bout: Bout, source: Streams) -> Tally:
     return Tally((rejections + kills_a).astype(jnp.int32), kills_c.astype(jnp.int32), end.detections)
 
 
-def _until_over(bout: Bout, source: Streams, start: _Hunt, failures: Callable[[Number, Number, Number], Number]) -> _Hunt:
+def _until_over(
+    bout: Bout, source: Streams, start: _Hunt, failures: Callable[[Number, Number, Number], Number]
+) -> _Hunt:
     fade_a, fade_c = jnp.exp(-bout.alpha_a), jnp.exp(-bout.alpha_c)
 
     def detect(hunt: _Hunt) -> _Hunt:

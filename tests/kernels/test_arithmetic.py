@@ -59,7 +59,7 @@ def test_constants_fold_to_what_the_kernel_computes():
 
 
 def test_elementary_functions_on_edge_values():
-    names = "exp expm1 log log1p sin cos tan sinh cosh tanh arcsinh arctanh exp2".split()
+    names = ["exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "arcsinh", "arctanh", "exp2"]
     x, y = pairs(EDGES, "f8")
     *found, power = by_kernel(lambda x, y: [*(getattr(jnp, name)(x) for name in names), x**y], x, y)
     with np.errstate(all="ignore"):
@@ -81,7 +81,10 @@ ARGUMENTS = {
     "tanh": [signed(-20, 3)],
     "arcsinh": [np.append(signed(-20, 10), signed(10, 308))],
     "arctanh": [np.append(signed(-20, 0), 1 - np.abs(signed(-15, -1)))],
-    "power": [(bases := np.append(np.abs(signed(-30, 30)), RANDOM.uniform(0.5, 2, 4000))), 700 * RANDOM.uniform(-1, 1, 8000) / np.log(bases)],
+    "power": [
+        (bases := np.append(np.abs(signed(-30, 30)), RANDOM.uniform(0.5, 2, 4000))),
+        700 * RANDOM.uniform(-1, 1, 8000) / np.log(bases),
+    ],
     "fmod": [np.append(signed(-3, 6), signed(-200, 300)), np.append(signed(-3, 3), signed(-200, 200))],
 }
 

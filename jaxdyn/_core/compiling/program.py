@@ -124,7 +124,9 @@ class Program:
     def executable(self, xs: Arrays) -> Any:
         """The compiled function, for the devices that `xs` are on."""
         several = jax.device_count() > 1 or jax.default_backend() != "cpu"  # beside an accelerator there is a CPU
-        placement = str([platform_of(xs), *(getattr(x, "committed", None) and x.sharding for x in xs)]) if several else ""
+        placement = (
+            str([platform_of(xs), *(getattr(x, "committed", None) and x.sharding for x in xs)]) if several else ""
+        )
         if (name := ("executable", placement)) not in self._known:
             self._known[name] = (key := self._recall(name)) and load(key) or self._compile(xs, name)
         return self._known[name]

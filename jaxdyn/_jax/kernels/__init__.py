@@ -122,7 +122,9 @@ def _without_dead_code(kept: list[bool], eqn: Any) -> tuple[list[bool], Any]:
     if not any(kept):
         return [False] * len(eqn.invars), None
     jaxpr, used = _with_outputs(eqn.params["jaxpr"], kept)
-    invars, axes = ([x for x, is_used in zip(xs, used, strict=True) if is_used] for xs in (eqn.invars, eqn.params["axes"]))
+    invars, axes = (
+        [x for x, is_used in zip(xs, used, strict=True) if is_used] for xs in (eqn.invars, eqn.params["axes"])
+    )
     outvars = [var for var, is_kept in zip(eqn.outvars, kept, strict=True) if is_kept]
     return used, eqn.replace(invars=invars, outvars=outvars, params=eqn.params | {"jaxpr": jaxpr, "axes": tuple(axes)})
 

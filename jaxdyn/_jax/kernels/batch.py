@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jaxtyping import Array
 from ..jaxprs import low_level
 from . import arrays
 from .graph import I64, Graph, Node
-from .rules import Translator, dtype_of, is_key
+from .rules import Limits, Translator, dtype_of, is_key
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +62,7 @@ class Batch:
 class Cell:
     """The graph of a cell of a batch. It does not depend on the length of the batch's first axis."""
 
-    def __init__(self, batch: Batch, most_entries: int) -> None:
+    def __init__(self, batch: Batch, limits: Limits) -> None:
         self.graph = Graph()
         number = self.graph.add("cell", I64)
         index: Any = arrays.unraveled(number, (2, *batch.shape[1:])) if batch.shape else []
@@ -76,7 +75,7 @@ class Cell:
 
         with np.errstate(all="ignore"):  # constants fold to what the kernel would compute
             operands = list(itertools.starmap(operand, enumerate(batch.program.in_avals)))
-            results = Translator(self.graph, most_entries).call(low_level(batch.program), operands)
+            results = Translator(self.graph, limits).call(low_level(batch.program), operands)
             for position, result in enumerate(results):
                 arrays.iterate(self.graph, result.shape, functools.partial(_write, position, number, result), [])
 
@@ -86,5 +85,3 @@ def _write(output: int, cell: Node, result: arrays.Array, index: arrays.Index, _
     offset = position.to(I64) if isinstance(position, Node) else position
     result.graph.write(output, cell * result.size + offset, result.at(index))
     return []
-
-

@@ -12,11 +12,12 @@ from ..jaxprs import inner_jaxprs
 from . import cpu, gpu
 from .batch import Batch, Cell
 from .graph import Unsupported
-from .rules import is_key
+from .rules import Limits, is_key
 
 _LAUNCHERS = {"cpu": cpu, "cuda": gpu}
 _SETTINGS = ("auto", "on", "off", "explain")
-_FEWEST_CELLS = int(os.environ.get("KMIN", 16))
+_FEWEST_CELLS = 16  # fewer leave lanes idle, and their time goes into Python anyway
+_MOST_INNER_CELLS = 64  # or as many as there are outer ones
 _MOST_BUFFERS = 480  # CUDA takes 4096 bytes of arguments
 
 
@@ -28,7 +29,9 @@ def setting() -> str:
     return given
 
 
-def results(batch: Batch, operands: Sequence[Array], platform: str, otherwise: Callable[[], list[Array]]) -> list[Array]:
+def results(
+    batch: Batch, operands: Sequence[Array], platform: str, otherwise: Callable[[], list[Array]]
+) -> list[Array]:
     """The results of a batch on a platform: by a kernel if that suits, and else `otherwise()`."""
     try:
         _check(batch, platform)
@@ -41,7 +44,7 @@ def results(batch: Batch, operands: Sequence[Array], platform: str, otherwise: C
 def by_kernel(batch: Batch, operands: Sequence[Array], platform: str) -> list[Array]:
     """The results of a batch by a kernel. `Unsupported` is raised before anything is compiled."""
     launcher = _LAUNCHERS[platform]
-    cell = Cell(batch, launcher.most_entries(batch.count))
+    cell = Cell(batch, Limits(launcher.most_entries(batch.count), max(batch.count, _MOST_INNER_CELLS)))
     _explain(batch, platform, f"one kernel of {cell.graph.count} operations")
     words = [jax.random.key_data(x) if is_key(x) else x for x in operands]
     found = zip(launcher.launch(batch, cell, words), batch.program.out_avals, strict=True)

@@ -25,7 +25,8 @@ from .ir import Code, Target, code_of
 
 CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
-_WIDTH = int(os.environ.get("KW", 8))
+_WIDTH = 8  # with AVX2, 4 lanes are as fast in 64 bits and slower in 32, and 16 spill too many registers
+TARGET = Target(_WIDTH, interleaved=_WIDTH, stack_bytes=0)  # XLA's threads have small stacks
 _WORK_OF_A_THREAD = 20_000  # operations in the code, times groups of lanes: less does not repay waking a thread
 _SHARES_OF_A_THREAD = 64  # so that the threads finish together, though cells differ in cost
 _NAME = re.compile(r"jaxdyn_kernel_[0-9a-f]{32}")
@@ -40,18 +41,18 @@ def most_entries(cells: int) -> int:
 
 def launch(batch: Batch, cell: Cell, operands: Sequence[Array]) -> list[Array]:
     """The results of a batch, as one operation of the traced program."""
-    outputs, width = batch.outputs(), _WIDTH if batch.count > 1 else 1
-    code = code_of(cell.graph, len(operands), len(outputs), Target(width, interleaved=width, stack_bytes=0))
-    text = code.text + _handler(code, width, len(operands), len(outputs))
+    outputs = batch.outputs()
+    code = code_of(cell.graph, len(operands), len(outputs), TARGET)
+    text = code.text + _handler(code, len(operands), len(outputs))
     name = f"jaxdyn_kernel_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     if name not in _loaded:
         machine = _machine()
         register({name: machine.emit_object(llvm.optimised(text, machine))})
 
-    groups = -(-batch.count // width)
+    groups = -(-batch.count // _WIDTH)
     threads = max(1, min(CORES, groups, groups * code.operations // _WORK_OF_A_THREAD))
-    share = width * max(1, groups // (threads * _SHARES_OF_A_THREAD))
-    scratch = jax.ShapeDtypeStruct((max(threads * width * code.scratch_bytes // 4, 1),), np.uint32)
+    share = _WIDTH * max(1, groups // (threads * _SHARES_OF_A_THREAD))
+    scratch = jax.ShapeDtypeStruct((max(threads * _WIDTH * code.scratch_bytes // 4, 1),), np.uint32)
     return list(jax.ffi.ffi_call(name, [*outputs, scratch])(as_words(batch.count, share, threads), *operands))[:-1]
 
 
@@ -104,7 +105,7 @@ _STRUCTURES = """
 """
 
 
-def _handler(code: Code, width: int, arguments: int, outputs: int) -> str:
+def _handler(code: Code, arguments: int, outputs: int) -> str:
     """`@handler`, whose buffers are `(count, share, threads)`, the arguments, the outputs and the scratch.
 
     The threads take `share` cells at a time from one job. The caller works too, and waits only for cells that others
@@ -150,7 +151,7 @@ entry:
   %finished.at = getelementptr %Job, ptr %job, i32 0, i32 3
   %joined.at = getelementptr %Job, ptr %job, i32 0, i32 4
   %thread = atomicrmw add ptr %joined.at, i64 1 seq_cst
-  %offset = mul i64 %thread, {width * code.scratch_bytes}
+  %offset = mul i64 %thread, {_WIDTH * code.scratch_bytes}
   %scratch = getelementptr i8, ptr %data{count - 1}, i64 %offset
   br label %take
 take:
@@ -163,7 +164,7 @@ take:
 compute:
   %first = phi i64 [%begin, %take], [%next, %compute]
   call void @cells(i64 %first, i64 %count, ptr %scratch, i32 0, {buffers}) noinline
-  %next = add i64 %first, {width}
+  %next = add i64 %first, {_WIDTH}
   %goes.on = icmp slt i64 %next, %end
   br i1 %goes.on, label %compute, label %report
 report:

@@ -247,7 +247,15 @@ class _Windows(NamedTuple):
 
 @_rule
 def _gather(
-    out: Outputs, x: Array, starts: Array, *, dimension_numbers: Any, slice_sizes: Any, mode: Any, fill_value: Any, **_: Any
+    out: Outputs,
+    x: Array,
+    starts: Array,
+    *,
+    dimension_numbers: Any,
+    slice_sizes: Any,
+    mode: Any,
+    fill_value: Any,
+    **_: Any,
 ) -> Array:
     x = x.computed()
     windows = _Windows(x.shape, slice_sizes, starts.computed(), *dimension_numbers)

@@ -125,7 +125,9 @@ class _Writer:
         return self.let(f"shufflevector {vector} {first}, {vector} poison, {self.type(I32)} zeroinitializer")
 
     def lane_numbers(self, dtype: np.dtype) -> str:
-        return "<" + ", ".join(f"{element(dtype)} {lane}" for lane in range(self.width)) + ">" if self.width > 1 else "0"
+        return (
+            "<" + ", ".join(f"{element(dtype)} {lane}" for lane in range(self.width)) + ">" if self.width > 1 else "0"
+        )
 
     def suffix(self, dtype: np.dtype, varies: bool = True) -> str:
         lanes = f"v{self.width}" if varies and self.width > 1 else ""
@@ -217,7 +219,10 @@ class _Function(_Writer):
                 on_stack += nbytes
             else:
                 start = self.let(f"getelementptr i8, ptr %scratch, i64 {in_scratch * self._target.interleaved}")
-                self._blocks[block] = self.let(f"getelementptr {type}, ptr {start}, i32 %lane"), self._target.interleaved
+                self._blocks[block] = (
+                    self.let(f"getelementptr {type}, ptr {start}, i32 %lane"),
+                    self._target.interleaved,
+                )
                 in_scratch += nbytes
         return in_scratch
 
@@ -256,7 +261,9 @@ class _Function(_Writer):
         elif is_float:
             instruction = f"f{op}{self._flags}"
         else:
-            instruction = {"div": f"{sign}div", "rem": f"{sign}rem", "shr": "ashr" if sign == "s" else "lshr"}.get(op, op)
+            instruction = {"div": f"{sign}div", "rem": f"{sign}rem", "shr": "ashr" if sign == "s" else "lshr"}.get(
+                op, op
+            )
         return self.let(f"{instruction} {type} {operands[0]}, {operands[1]}")
 
     def _call(self, node: Node) -> str:

@@ -4,7 +4,7 @@ import collections
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +24,16 @@ _ONCE_ONLY = 64  # an array outside all loops may be this many times larger than
 
 # Comparisons and selections are left out, since a solver uses those on the whole array of its outputs.
 _WORK = {"add", "sub", "mul", "div", "exp", "log", "pow", "dot_general", "reduce_sum", "shift_right_logical"}
-_IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "name", "random_clone", "nonbatchable", "nondifferentiable_backward"}
+_BATCHES = {"per_cell", "where_needed"}
+_IDENTITIES = {
+    "copy",
+    "stop_gradient",
+    "optimization_barrier",
+    "name",
+    "random_clone",
+    "nonbatchable",
+    "nondifferentiable_backward",
+}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint", "xla_metadata_call"}
 _DEFINED_BY_IMPLEMENTATION = {"maybe_set", "vprim"}  # Equinox writes these as JAX functions
 
@@ -45,14 +54,21 @@ def is_key(aval: Any) -> bool:
     return jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key)
 
 
-class Translator:
-    """Adds the operations of traced programs to a graph.
+class Limits(NamedTuple):
+    """How much a cell may do one entry after another, where XLA would spread the work over the whole device.
 
-    It refuses arithmetic in a loop on arrays of over `most_entries`, which XLA would spread over the whole device.
+    `entries` is for arithmetic on an array in a loop, and `inner_cells` for a batch within the cell.
     """
 
-    def __init__(self, graph: Graph, most_entries: int) -> None:
-        self.graph, self._most_entries = graph, most_entries
+    entries: int
+    inner_cells: int
+
+
+class Translator:
+    """Adds the operations of traced programs to a graph."""
+
+    def __init__(self, graph: Graph, limits: Limits) -> None:
+        self.graph, self._limits = graph, limits
         self._loop_depth = 0
         self._expanded: dict[int, tuple[JaxprEqn, Any]] = {}
         self._control = {
@@ -98,6 +114,11 @@ class Translator:
         out = Outputs(self.graph, [aval.shape for aval in avals], [dtype_of(aval) for aval in avals])
         if name in _WORK:
             self._check_size(max([math.prod(out.shapes[0]), *(x.size for x in operands)]))
+        if (
+            name in _BATCHES
+            and (cells := math.prod(out.shapes[0][: len(params["axes"][0])])) > self._limits.inner_cells
+        ):
+            raise Unsupported(f"a cell holds a batch of {cells}, which is better as a kernel of its own")
         if name in arithmetic.RULES:
             given = {key: params[key] for key in arithmetic.PARAMETERS if key in params}
             return _entrywise(out, functools.partial(arithmetic.RULES[name], **given), operands)
@@ -114,7 +135,7 @@ class Translator:
         raise Unsupported(f"there is no rule for the primitive {name}")
 
     def _check_size(self, entries: int) -> None:
-        if entries > self._most_entries * (1 if self._loop_depth else _ONCE_ONLY):
+        if entries > self._limits.entries * (1 if self._loop_depth else _ONCE_ONLY):
             raise Unsupported(f"a cell computes with an array of {entries} entries")
 
     def _in_loop(self, program: Any, operands: Sequence[Array]) -> list[Array]:
@@ -168,7 +189,9 @@ class Translator:
 
         return restored(self.graph.while_loop(step, with_test(starts))[1:], starts)
 
-    def _scan(self, out: Outputs, *operands: Array, jaxpr: Any, length: int, reverse: bool, **params: Any) -> list[Array]:
+    def _scan(
+        self, out: Outputs, *operands: Array, jaxpr: Any, length: int, reverse: bool, **params: Any
+    ) -> list[Array]:
         fixed, changing = scan_lengths(params)
         constants = [x.computed() for x in operands[:fixed]]
         inputs = operands[fixed + changing :]
@@ -189,7 +212,9 @@ class Translator:
 
     def _linear_solve(self, out: Outputs, *operands: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
         first = const_lengths.matvec + const_lengths.vecmat
-        return self.call(jaxprs.solve, [*operands[first : first + const_lengths.solve], *operands[sum(const_lengths) :]])
+        return self.call(
+            jaxprs.solve, [*operands[first : first + const_lengths.solve], *operands[sum(const_lengths) :]]
+        )
 
     def _platform_index(self, out: Outputs, *, platforms: Sequence[Any]) -> Array:
         """A cell runs by itself, from start to end, so even on a GPU it takes the code for a CPU."""
