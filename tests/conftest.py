@@ -1,4 +1,5 @@
 import importlib.metadata
+import importlib.util
 import os
 
 # Compiling dominates the tests' time, so they ask XLA for less optimisation. Results do not depend on it.
@@ -8,6 +9,7 @@ os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" + _OLDER_EMITTERS
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first worker takes most of a GPU's memory
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
@@ -17,6 +19,44 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+OPTIONAL = ("blackjax", "dask", "distributed", "numba", "openpyxl", "pde", "zarr")
+
+
+def _absent_package(error):
+    """The optional package whose absence led to an error, as on a GPU's machine that has no network."""
+    while error is not None:
+        if isinstance(error, ModuleNotFoundError) and (name := (error.name or "").partition(".")[0]) in OPTIONAL:
+            return name if importlib.util.find_spec(name) is None else None
+        error = error.__cause__ or error.__context__
+
+
+class _Module(pytest.Module):
+    def collect(self):
+        try:
+            return super().collect()
+        except self.CollectError as error:
+            if package := _absent_package(error):
+                pytest.skip(f"needs {package}", allow_module_level=True)
+            raise
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return _Module.from_parent(parent, path=module_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except Exception as error:
+        if package := _absent_package(error):
+            pytest.skip(f"needs {package}")
+        raise
+
+
+pytest_runtest_setup = pytest_runtest_call
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,3 +1,4 @@
+import os
 import re
 from unittest import mock
 
@@ -11,6 +12,11 @@ def central_difference(f, x, h=1e-5):
     return (values[0] - 8 * values[1] + 8 * values[2] - values[3]) / (12 * h)
 
 
+def without_kernels():
+    """For programs that are lowered within it."""
+    return mock.patch.dict(os.environ, JAXDYN_KERNELS="off")
+
+
 def run_as_on_gpu(f, *args):
     """`f(*args)` by the program that JAX lowers for CUDA, compiled for the CPU. It must call no CUDA library."""
     unchecked = [jax.export.DisabledSafetyCheck.platform()]
@@ -18,7 +24,7 @@ def run_as_on_gpu(f, *args):
     def cumsum(x, axis=0, dtype=None):  # the CPU's compiler aborts on CUDA's form of it, in JAX 0.12
         return jax.lax.associative_scan(jax.numpy.add, x.astype(dtype or x.dtype), axis=axis)
 
-    with mock.patch("jax.numpy.cumsum", cumsum):
+    with mock.patch("jax.numpy.cumsum", cumsum), without_kernels(), jax.default_device("cpu"):
         return jax.export.export(jax.jit(f), platforms=["cuda"], disabled_checks=unchecked)(*args).call(*args)
 
 

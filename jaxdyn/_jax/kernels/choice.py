@@ -12,6 +12,7 @@ from ..jaxprs import inner_jaxprs
 from . import cpu, gpu
 from .batch import Batch, Cell
 from .graph import Unsupported
+from .probe import kernels_work
 from .rules import Limits, is_key
 
 _LAUNCHERS = {"cpu": cpu, "cuda": gpu}
@@ -66,6 +67,8 @@ def _check(batch: Batch, platform: str) -> None:
         raise Unsupported(f"it has over {_MOST_BUFFERS} inputs and outputs")
     if not _has_loop(batch.program.jaxpr):
         raise Unsupported("it has no loop")
+    if setting() != "on" and not kernels_work(platform):
+        raise Unsupported("a trial kernel did not agree with XLA on this machine")
 
 
 def _has_loop(jaxpr: Any) -> bool:
