@@ -44,7 +44,16 @@ _H100 = {
     **{"driver_version": _VERSION, "runtime_version": _VERSION, "compile_time_toolkit_version": _VERSION},
     **{"dnn_version": '"9.10.0"', "cub_version": '"3.1.2"'},
 }
-_NO_LAUNCH = {"add-dependency", "after-all", "bitcast", "constant", "get-tuple-element", "opt-barrier", "parameter", "tuple"}
+_NO_LAUNCH = {
+    "add-dependency",
+    "after-all",
+    "bitcast",
+    "constant",
+    "get-tuple-element",
+    "opt-barrier",
+    "parameter",
+    "tuple",
+}
 
 
 def _lattice(seed: Any) -> Any:

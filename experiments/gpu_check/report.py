@@ -118,11 +118,7 @@ def _machine() -> tuple[str, str]:
         f"{os.cpu_count()} cores; {jax.device_count()} x {device.device_kind} "
         f"({' '.join(device.client.platform_version.split())})."
     )
-    alone = (
-        "\nJAX found no GPU, so kernels on the CPU are compared with XLA on the CPU."
-        if device.platform == "cpu"
-        else ""
-    )
+    alone = "\nJAX found no GPU, so kernels on the CPU are compared with XLA." if device.platform == "cpu" else ""
     return heading + alone, device.device_kind
 
 

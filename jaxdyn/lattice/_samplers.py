@@ -27,7 +27,7 @@ Count = Int32[Array, ""]
 
 
 class _Trials(NamedTuple):
-    """Binomial trials that the binary digits before number `digit` have not settled. `p` has the digits that are left."""
+    """Binomial trials, of which the binary digits of p before this `digit` have settled some. `p` has the rest."""
 
     digit: Count
     unsettled: Count

@@ -11,6 +11,8 @@ from jaxdyn._batching import loops, selective
 from jaxdyn._batching.kernel import one_kernel
 from jaxdyn._core import devices
 from jaxdyn._core.memory import room_on
+from jaxdyn._core.second_pass import in_two_passes
+from jaxdyn._solve.spectra import wide_svd
 from jaxdyn.lattice import _fixation
 from jaxdyn.sweeps import _kernel, _runner
 from jaxdyn.sweeps._cells import cells_of
@@ -181,3 +183,70 @@ def test_derivatives_through_shard_map_on_two_devices():
         ends = jax.nn.sigmoid(starts + 0.7)
         np.testing.assert_allclose(jax.jit(jax.grad(total))(0.7), jnp.sum(ends * (1 - ends)), rtol=1e-5)
     """)
+
+
+def test_a_gpu_scatters_individuals_as_a_cpu_does():
+    def landed(count):
+        return jd.lattice.scatter(KEY, count, (23, 31))
+
+    for count in (0, 5, 1000):
+        np.testing.assert_array_equal(run_as_on_gpu(landed, count), landed(count))
+
+
+def test_finished_replicates_leave_a_large_batch(monkeypatch):
+    def times():
+        return jd.lattice.fixation_probability(WrightFisher(0.1), [[3]], 60, KEY, replicates=200).times
+
+    whole, widths, search = times(), [], _fixation._search
+
+    def noted(model, now, keys, rows, *rest):
+        widths.append(len(keys if rows is None else rows))
+        return search(model, now, keys, rows, *rest)
+
+    monkeypatch.setattr(_fixation, "_search", noted)
+    monkeypatch.setattr(_fixation, "_HABITATS_WORTH_REGROUPING", 1)
+    monkeypatch.setattr(_fixation, "leg_length", lambda *_: 4)
+    np.testing.assert_array_equal(times(), whole)
+    assert set(widths) == {200, 25} and sum(widths) < 200 * 60 / 4 / 2
+
+
+def test_a_gpu_reduces_a_wide_matrix_before_its_svd(monkeypatch):
+    matrix = np.random.default_rng(0).normal(size=(9, 40))
+    text = lowered(jax.vmap(wide_svd), np.stack([matrix] * 3))
+    assert all("3x9x40" not in line for line in text.splitlines() if "gesvd" in line) and "gesvd" in text
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    left, values, right = wide_svd(jnp.asarray(matrix))
+    np.testing.assert_allclose(values, np.linalg.svd(matrix, compute_uv=False))
+    np.testing.assert_allclose(left * values @ right, matrix, atol=1e-13)
+    np.testing.assert_allclose(right @ right.T, np.eye(9), atol=1e-13)
+
+
+def test_only_the_cells_of_a_second_pass_are_computed_on_a_gpu(monkeypatch):
+    def needs_two_passes(model):
+        def second():
+            jax.debug.callback(computed.append, model.r)
+            return -model.r
+
+        return in_two_passes(lambda: (model.r, model.r == 7), second)
+
+    computed = []
+    monkeypatch.setattr(_kernel, "platform_of", lambda: "gpu")
+    found = jd.sweep(needs_two_passes, Logistic(), {"r": np.arange(1.0, 40)})["value"]
+    assert found.values.tolist() == [-r if r == 7 else r for r in range(1, 40)] and computed == [7]
+
+
+def test_a_small_program_stays_on_the_cpu_unless_a_device_is_chosen(monkeypatch):
+    cpu = jax.devices("cpu")[0]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert devices.spare_cpu([np.ones(2), jnp.ones(2)]) == cpu
+    assert devices.spare_cpu(jax.device_put(1.0, cpu)) is None
+    with jax.default_device(cpu):
+        assert devices.spare_cpu([]) is None
+    final = jd.simulate(Logistic(2.0), 0.5, [0, 1]).ys
+    assert final.devices() == {cpu} and not final.committed and final[1] == pytest.approx(jax.nn.sigmoid(2.0))
+
+
+@pytest.mark.slow
+def test_products_keep_all_their_bits_in_32_bit_mode(monkeypatch):
+    monkeypatch.setenv("JAX_ENABLE_X64", "0")
+    run_python("assert 'HIGHEST' in str(jax.make_jaxpr(lambda x: x @ x)(np.eye(2)))")

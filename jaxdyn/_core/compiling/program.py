@@ -101,7 +101,15 @@ class Program:
         cpu = spare_cpu(xs)
         is_small = cpu is not None and self.fact(_largest_array) <= _LARGEST_FOR_A_CPU
         with jax.default_device(cpu) if is_small else contextlib.nullcontext():
-            return interruptible(self.executable(xs), *xs)
+            try:
+                return interruptible(self.executable(xs), *xs)
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                raise MemoryError(
+                    f"The {platform_of(xs).upper()} has too little memory for this call. Split a batch with jd.sweep "
+                    "or jax.lax.map(..., batch_size=...), or ask for fewer outputs."
+                ) from error
 
     def is_known(self) -> bool:
         """Whether this or an earlier process has traced the program."""

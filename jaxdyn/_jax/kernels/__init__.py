@@ -36,20 +36,12 @@ _primitive.multiple_results = True
 
 
 def per_cell(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, which under `vmap` may become a kernel. A derivative that is taken through it is left to XLA."""
+    """A function that returns arrays, which under `vmap` may become a kernel. A derivative through it is left to XLA."""
 
     def call(*args: Any) -> T:
         arrays, static = eqx.partition(args, eqx.is_array)
-        static_results = []
-
-        def on_arrays(arrays: Any) -> Any:
-            results, rest = eqx.partition(function(*eqx.combine(arrays, static)), eqx.is_array)
-            static_results.append(rest)
-            return results
-
-        traced, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(arrays)
-        results = per_cell_call(traced, jax.tree.leaves(arrays))
-        return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), static_results[0])
+        traced, shapes = jax.make_jaxpr(lambda xs: function(*eqx.combine(xs, static)), return_shape=True)(arrays)
+        return jax.tree.unflatten(jax.tree.structure(shapes), per_cell_call(traced, jax.tree.leaves(arrays)))
 
     return call
 

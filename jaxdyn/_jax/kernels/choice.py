@@ -39,6 +39,8 @@ def results(
         return by_kernel(batch, operands, platform)
     except Unsupported as reason:
         _explain(batch, platform, f"XLA, as {reason}")
+    except Exception as error:  # a model may hold any JAX code, and a later JAX may give a primitive another form
+        _explain(batch, platform, f"XLA, as its translation raised {error!r}")
     return otherwise()
 
 

@@ -49,10 +49,10 @@ def launch(batch: Batch, cell: Cell, operands: Sequence[Array]) -> list[Array]:
         machine = _machine()
         register({name: machine.emit_object(llvm.optimised(text, machine))})
 
-    groups = -(-batch.count // _WIDTH)
+    groups = -(-batch.count // TARGET.width)
     threads = max(1, min(CORES, groups, groups * code.operations // _WORK_OF_A_THREAD))
-    share = _WIDTH * max(1, groups // (threads * _SHARES_OF_A_THREAD))
-    scratch = jax.ShapeDtypeStruct((max(threads * _WIDTH * code.scratch_bytes // 4, 1),), np.uint32)
+    share = TARGET.width * max(1, groups // (threads * _SHARES_OF_A_THREAD))
+    scratch = jax.ShapeDtypeStruct((max(threads * TARGET.interleaved * code.scratch_bytes // 4, 1),), np.uint32)
     return list(jax.ffi.ffi_call(name, [*outputs, scratch])(as_words(batch.count, share, threads), *operands))[:-1]
 
 
@@ -151,7 +151,7 @@ entry:
   %finished.at = getelementptr %Job, ptr %job, i32 0, i32 3
   %joined.at = getelementptr %Job, ptr %job, i32 0, i32 4
   %thread = atomicrmw add ptr %joined.at, i64 1 seq_cst
-  %offset = mul i64 %thread, {_WIDTH * code.scratch_bytes}
+  %offset = mul i64 %thread, {TARGET.interleaved * code.scratch_bytes}
   %scratch = getelementptr i8, ptr %data{count - 1}, i64 %offset
   br label %take
 take:
@@ -164,7 +164,7 @@ take:
 compute:
   %first = phi i64 [%begin, %take], [%next, %compute]
   call void @cells(i64 %first, i64 %count, ptr %scratch, i32 0, {buffers}) noinline
-  %next = add i64 %first, {_WIDTH}
+  %next = add i64 %first, {TARGET.width}
   %goes.on = icmp slt i64 %next, %end
   br i1 %goes.on, label %compute, label %report
 report:

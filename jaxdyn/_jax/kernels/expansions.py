@@ -179,7 +179,7 @@ def _orthogonal_rows(matrix: Matrix) -> tuple[Matrix, Float[Array, " rows"], Mat
     return basis[order].T, scale * values[order], (rows / jnp.where(values == 0, 1, values)[:, None])[order]
 
 
-# The gamma function, for the likelihoods of counts. As in XLA, an error is small beside 1, and not beside a value near 0.
+# The gamma function, for the likelihoods of counts. As in XLA, its error near a zero is small only beside 1.
 
 _STIRLING_FROM = 10
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # the even numbers, from the second on

@@ -1,7 +1,6 @@
 """Launching a kernel on an NVIDIA GPU, with a cell in each thread. XLA hands the PTX to the driver."""
 
 import functools
-import os
 from collections.abc import Sequence
 
 import jax
@@ -23,7 +22,7 @@ _MOST_SCRATCH_BYTES = 2**30
 
 def most_entries(cells: int) -> int:
     """The largest array that a kernel should compute with in a loop. One thread goes through all its entries."""
-    return int(os.environ.get("KENT", 0)) or (256 if cells < 8192 else 1024)
+    return 256 if cells < 8192 else 1024
 
 
 def ptx_of(code: Code, buffers: int) -> str:

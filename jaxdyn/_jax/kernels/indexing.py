@@ -14,7 +14,7 @@ import numpy as np
 
 from .arithmetic import COMBINATIONS
 from .arrays import Array, Formula, Index, Position, Shape, choose, equal, iterate, raveled, scalar, unraveled
-from .graph import I32, I64, U32, U64, Graph, Node, all_of, maximum, minimum, where
+from .graph import BOOL, I32, I64, U32, U64, Graph, Node, Unsupported, all_of, maximum, minimum, where
 
 _VIEW_COST = 1 / 16  # so that a very long chain of views is cut, too
 
@@ -223,7 +223,7 @@ def _dynamic_update_slice(out: Outputs, x: Array, update: Array, *starts: Array)
 
 
 class _Windows(NamedTuple):
-    """How a gather or a scatter maps an index of its slices to one of its operand. JAX's documentation has the terms."""
+    """How a gather or a scatter maps an index of its slices to one of its operand, as in `GatherDimensionNumbers`."""
 
     shape: Shape
     sizes: Sequence[int]
@@ -294,9 +294,15 @@ def _scatter_with(
     return iterate(out.graph, updates.shape, put, [x.computed()])[0] if x.size else x
 
 
+@_rule
+def _scatter(out: Outputs, *operands: Array, update_jaxpr: Any, **params: Any) -> Array:
+    if update_jaxpr is not None:
+        raise Unsupported("it applies a function at some indices")
+    return _scatter_with(lambda old, new: new, out, *operands, **params)
+
+
 _SCATTERS: dict[str, Callable[[Node, Node], Node]] = {
-    "scatter": lambda old, new: new,
-    "scatter_add": operator.add,
+    "scatter_add": lambda old, new: old | new if old.dtype == BOOL else old + new,
     "scatter_sub": operator.sub,
     "scatter_mul": operator.mul,
     "scatter_min": minimum,

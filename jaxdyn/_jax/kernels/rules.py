@@ -25,15 +25,8 @@ _ONCE_ONLY = 64  # an array outside all loops may be this many times larger than
 # Comparisons and selections are left out, since a solver uses those on the whole array of its outputs.
 _WORK = {"add", "sub", "mul", "div", "exp", "log", "pow", "dot_general", "reduce_sum", "shift_right_logical"}
 _BATCHES = {"per_cell", "where_needed"}
-_IDENTITIES = {
-    "copy",
-    "stop_gradient",
-    "optimization_barrier",
-    "name",
-    "random_clone",
-    "nonbatchable",
-    "nondifferentiable_backward",
-}
+_IDENTITIES = {"copy", "device_put", "name", "optimization_barrier", "random_clone", "stop_gradient"}
+_IDENTITIES |= {"nonbatchable", "nondifferentiable_backward"}  # Equinox's
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint", "xla_metadata_call"}
 _DEFINED_BY_IMPLEMENTATION = {"maybe_set", "vprim"}  # Equinox writes these as JAX functions
 
@@ -112,14 +105,10 @@ class Translator:
         name, params = eqn.primitive.name.replace("-", "_"), eqn.params
         avals: list[Any] = [var.aval for var in eqn.outvars]
         out = Outputs(self.graph, [aval.shape for aval in avals], [dtype_of(aval) for aval in avals])
-        if name in _WORK:
-            self._check_size(max([math.prod(out.shapes[0]), *(x.size for x in operands)]))
-        if (
-            name in _BATCHES
-            and (cells := math.prod(out.shapes[0][: len(params["axes"][0])])) > self._limits.inner_cells
-        ):
-            raise Unsupported(f"a cell holds a batch of {cells}, which is better as a kernel of its own")
+        self._check_limits(name, out, operands, params)
         if name in arithmetic.RULES:
+            if params.get("out_dtype") is not None:
+                raise Unsupported(f"its {name} widens the result")
             given = {key: params[key] for key in arithmetic.PARAMETERS if key in params}
             return _entrywise(out, functools.partial(arithmetic.RULES[name], **given), operands)
         if name in indexing.RULES:
@@ -134,9 +123,15 @@ class Translator:
             return self.call(self._expansion(eqn, EXPANSIONS.get(name, eqn.primitive.impl)), operands)
         raise Unsupported(f"there is no rule for the primitive {name}")
 
-    def _check_size(self, entries: int) -> None:
-        if entries > self._limits.entries * (1 if self._loop_depth else _ONCE_ONLY):
-            raise Unsupported(f"a cell computes with an array of {entries} entries")
+    def _check_limits(self, name: str, out: Outputs, operands: list[Array], params: Any) -> None:
+        if name in _WORK:
+            entries = max([math.prod(out.shapes[0]), *(x.size for x in operands)])
+            if entries > self._limits.entries * (1 if self._loop_depth else _ONCE_ONLY):
+                raise Unsupported(f"a cell computes with an array of {entries} entries")
+        if name in _BATCHES:
+            cells = math.prod(out.shapes[0][: len(params["axes"][0])])
+            if cells > self._limits.inner_cells:
+                raise Unsupported(f"a cell holds a batch of {cells}, which is better as a kernel of its own")
 
     def _in_loop(self, program: Any, operands: Sequence[Array]) -> list[Array]:
         self._loop_depth += 1
