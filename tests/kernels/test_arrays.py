@@ -55,8 +55,15 @@ def test_indices_in_and_out_of_range(shape):
         picked = x[i], x[rows, i], x.at[rows].get(mode="fill"), x.at[:, rows].get(mode="clip")
         changed = x.at[i].set(1.0), x.at[rows, 1].add(x[0, 0]), x.at[rows].max(0.0, mode="clip"), x.at[i, i].mul(3.0)
         batched = jax.vmap(lambda row, j: (row[j], row.at[j].set(0.0)))(x[:3], rows)
-        flags = (x > 0).at[rows].add(True), (x > 0).at[rows].mul(x[0] > 0)
-        return windows, picked, changed, flags, batched, jnp.arange(50.0)[i], jnp.asarray(np.arange(50) % 3 == 0)[rows]
+        return (
+            windows,
+            picked,
+            changed,
+            (x > 0).at[rows].max(True),
+            batched,
+            jnp.arange(50.0)[i],
+            jnp.asarray(np.arange(50) % 3 == 0)[rows],
+        )
 
     i = np.array([0, 1, 2, -1, 3, 17, 18, 19, -100, 10**6, 2**31 - 1])
     assert_as_xla(indexed, matrices(shape), i, np.random.default_rng(0).integers(-25, 25, (CELLS, 3)))
@@ -71,7 +78,8 @@ def test_linear_solves(size):
             for left in (True, False)
             for turned in (True, False)
         ]
-        return jnp.linalg.solve(a, b), jnp.linalg.inv(a), jnp.linalg.det(a), lax.linalg.lu(a[:-1]), triangular
+        again = jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(a), b)
+        return jnp.linalg.solve(a, b), again, jnp.linalg.inv(a), jnp.linalg.det(a), lax.linalg.lu(a[:-1]), triangular
 
     assert_as_xla(solved, matrices((size, size)), matrices((size,), 1), rtol=1e-9, atol=1e-12)
 

@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxdyn as jd
 from jaxdyn._jax.kernels import choice, cpu, gpu, ir, per_cell, probe
-from jaxdyn._jax.kernels.batch import Cell
+from jaxdyn._jax.kernels.batch import graph_of
 from jaxdyn._jax.kernels.rules import Limits
 from tests.kernels.helpers import as_batch, assert_as_xla, by_kernel
 from tests.kernels.test_arrays import random_program
@@ -156,7 +156,7 @@ def test_another_process_takes_a_kernel_from_the_disk(monkeypatch, tmp_path, bit
 
 def test_the_ptx_of_a_solve(tmp_path):
     batch = as_batch(lambda r: (final(r), halvings(r), r**r), RATES)
-    code = ir.code_of(Cell(batch, Limits(1024, 0)).graph, 1, 5, gpu.TARGET)
+    code = ir.code_of(graph_of(batch, Limits(1024, 0)), 1, 5, gpu.TARGET)
     (tmp_path / "kernel.ptx").write_text(ptx := gpu.ptx_of(code, 6))
     assert code.scratch_bytes >= 3200 and ".entry kernel" in ptx and ".extern" not in ptx
     if shutil.which("ptxas"):

@@ -36,7 +36,7 @@ _primitive.multiple_results = True
 
 
 def per_cell(function: Callable[..., T]) -> Callable[..., T]:
-    """A function that returns arrays, which under `vmap` may become a kernel. A derivative through it is left to XLA."""
+    """A function of arrays that under `vmap` may become a kernel. A derivative through it is left to XLA."""
 
     def call(*args: Any) -> T:
         arrays, static = eqx.partition(args, eqx.is_array)

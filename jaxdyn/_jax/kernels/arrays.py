@@ -19,14 +19,8 @@ Shape = tuple[int, ...]
 Position = int | Node
 Index = Sequence[Position]
 
-LONGEST_UNROLLED = 16  # the turns of a loop that are written out
-_MOST_ENTRIES = 64  # of a small array
 _LONGEST_CHAIN = 8  # of comparisons, by which a computed index picks an entry of a small array
 _MOST_STORED = 2**22  # entries of one array in memory, of which every thread has its own copy
-
-
-def is_small(shape: Shape) -> bool:
-    return 0 in shape or (math.prod(shape) <= _MOST_ENTRIES and max(shape, default=0) <= LONGEST_UNROLLED)
 
 
 def indices(shape: Shape) -> Iterator[tuple[int, ...]]:
@@ -70,7 +64,7 @@ class Array(abc.ABC):
 
     def __init__(self, graph: Graph, shape: Sequence[int], dtype: np.dtype) -> None:
         self.graph, self.shape, self.dtype = graph, tuple(shape), dtype
-        self.size, self.ndim = math.prod(shape), len(shape)
+        self.size, self.ndim, self.is_small = math.prod(shape), len(shape), graph.is_small(self.shape)
 
     def at(self, index: Index = ()) -> Node:
         """An entry. An index that is out of range gives some other entry."""
@@ -85,7 +79,7 @@ class Array(abc.ABC):
 
     def with_entry(self, index: Index, value: Node) -> "Array":
         """The array with one entry replaced. The index must be in range."""
-        if not is_small(self.shape):
+        if not self.is_small:
             position = _node(self.graph, raveled(index, self.shape))
             return Stored(self.graph.store(self.nodes()[0], position, value), self.shape)
         entries = self.nodes()
@@ -97,7 +91,7 @@ class Array(abc.ABC):
 
     def nodes(self) -> list[Node]:
         """What a loop or a branch carries for this array: its entries, or one block of memory."""
-        if is_small(self.shape):
+        if self.is_small:
             return [self._at(index) for index in indices(self.shape)]
         if self.size > _MOST_STORED:
             raise Unsupported(f"a cell holds an array of shape {self.shape}")
@@ -168,13 +162,13 @@ class Formula(Array):
         return self._entry(index)
 
     def computed(self) -> Array:
-        is_view = self.cost < 1 and not is_small(self.shape)
+        is_view = self.cost < 1 and not self.is_small
         return self if is_view else restored(self.nodes(), [self])[0]
 
 
 def empty(graph: Graph, shape: Shape, dtype: np.dtype) -> Array:
     """An array whose entries are all still to be set."""
-    if is_small(shape):
+    if graph.is_small(shape):
         return Entries(graph, shape, dtype, [graph.constant(0, dtype)] * math.prod(shape))
     return Stored(graph.empty(dtype, math.prod(shape)), shape)
 
@@ -184,7 +178,7 @@ def scalar(node: Node) -> Array:
 
 
 def constant(graph: Graph, values: np.ndarray) -> Array:
-    if is_small(values.shape):
+    if graph.is_small(values.shape):
         return Entries(graph, values.shape, values.dtype, [graph.constant(x, values.dtype) for x in values.flat])
     return Stored(graph.table(values), values.shape)
 
@@ -210,7 +204,7 @@ def restored(nodes: Sequence[Node], like: Sequence[Array]) -> list[Array]:
     rest = iter(nodes)
     return [
         Entries(array.graph, array.shape, array.dtype, list(itertools.islice(rest, array.size)))
-        if is_small(array.shape)
+        if array.is_small
         else Stored(next(rest), array.shape)
         for array in like
     ]
@@ -223,7 +217,7 @@ def iterate(graph: Graph, shape: Shape, body: Body, arrays: list[Array]) -> list
     """Apply `body(index, arrays)` at every index. The shortest axes are written out, and the others are loops."""
     written_out: list[int] = []
     for axis in sorted(range(len(shape)), key=shape.__getitem__):
-        if is_small(shape) or math.prod(shape[each] for each in (*written_out, axis)) <= LONGEST_UNROLLED:
+        if graph.is_small(shape) or math.prod(shape[each] for each in (*written_out, axis)) <= graph.unrolling.turns:
             written_out.append(axis)
     written_out.sort()
 

@@ -1,5 +1,6 @@
 """A batch of cells that all run one traced program, and the graph that computes any one of them."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -13,7 +14,7 @@ from jaxtyping import Array
 
 from ..jaxprs import low_level
 from . import arrays
-from .graph import I64, Graph, Node
+from .graph import I64, UNROLLINGS, Graph, Node, TooLong
 from .rules import Limits, Translator, dtype_of, is_key
 
 
@@ -59,25 +60,30 @@ class Batch:
         return [x.reshape(self.shape + x.shape[1:]) for x in found]
 
 
-class Cell:
-    """The graph of a cell of a batch. It does not depend on the length of the batch's first axis."""
+def graph_of(batch: Batch, limits: Limits) -> Graph:
+    """The graph of any one cell of a batch. It does not depend on the length of the batch's first axis."""
+    for unrolling in UNROLLINGS[:-1]:
+        with contextlib.suppress(TooLong):
+            return _translated(batch, limits, Graph(unrolling))
+    return _translated(batch, limits, Graph(UNROLLINGS[-1]))
 
-    def __init__(self, batch: Batch, limits: Limits) -> None:
-        self.graph = Graph()
-        number = self.graph.add("cell", I64)
-        index: Any = arrays.unraveled(number, (2, *batch.shape[1:])) if batch.shape else []
 
-        def operand(position: int, aval: Any) -> arrays.Array:
-            has = batch.axes[position]
-            row = arrays.raveled(list(itertools.compress(index, has)), tuple(itertools.compress(batch.shape, has)))
-            row = number if has and all(has) else number.like(row)
-            return arrays.argument(self.graph, position, row, aval.shape, dtype_of(aval))
+def _translated(batch: Batch, limits: Limits, graph: Graph) -> Graph:
+    cell = graph.add("cell", I64)
+    index = arrays.unraveled(cell, (2, *batch.shape[1:]))  # the first length only has to be over 1
 
-        with np.errstate(all="ignore"):  # constants fold to what the kernel would compute
-            operands = list(itertools.starmap(operand, enumerate(batch.program.in_avals)))
-            results = Translator(self.graph, limits).call(low_level(batch.program), operands)
-            for position, result in enumerate(results):
-                arrays.iterate(self.graph, result.shape, functools.partial(_write, position, number, result), [])
+    def operand(position: int, aval: Any) -> arrays.Array:
+        has = batch.axes[position]
+        lengths = tuple(itertools.compress(batch.shape, has))
+        row = cell if all(has) else cell.like(arrays.raveled(list(itertools.compress(index, has)), lengths))
+        return arrays.argument(graph, position, row, aval.shape, dtype_of(aval))
+
+    with np.errstate(all="ignore"):  # constants fold to what the kernel would compute
+        operands = list(itertools.starmap(operand, enumerate(batch.program.in_avals)))
+        results = Translator(graph, limits).call(low_level(batch.program), operands)
+        for position, result in enumerate(results):
+            arrays.iterate(graph, result.shape, functools.partial(_write, position, cell, result), [])
+    return graph
 
 
 def _write(output: int, cell: Node, result: arrays.Array, index: arrays.Index, _: Any) -> list[arrays.Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..jaxprs import inner_jaxprs
 from . import cpu, gpu
-from .batch import Batch, Cell
+from .batch import Batch, graph_of
 from .graph import Unsupported
 from .probe import kernels_work
 from .rules import Limits, is_key
@@ -47,10 +47,10 @@ def results(
 def by_kernel(batch: Batch, operands: Sequence[Array], platform: str) -> list[Array]:
     """The results of a batch by a kernel. `Unsupported` is raised before anything is compiled."""
     launcher = _LAUNCHERS[platform]
-    cell = Cell(batch, Limits(launcher.most_entries(batch.count), max(batch.count, _MOST_INNER_CELLS)))
-    _explain(batch, platform, f"one kernel of {cell.graph.count} operations")
+    graph = graph_of(batch, Limits(launcher.most_entries(batch.count), max(batch.count, _MOST_INNER_CELLS)))
+    _explain(batch, platform, f"one kernel of {graph.count} operations")
     words = [jax.random.key_data(x) if is_key(x) else x for x in operands]
-    found = zip(launcher.launch(batch, cell, words), batch.program.out_avals, strict=True)
+    found = zip(launcher.launch(batch, graph, words), batch.program.out_avals, strict=True)
     return [jax.random.wrap_key_data(x, impl="threefry2x32") if is_key(aval) else x for x, aval in found]
 
 

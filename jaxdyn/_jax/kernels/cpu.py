@@ -19,8 +19,9 @@ import numpy as np
 from jaxtyping import Array
 
 from . import llvm
-from .batch import Batch, Cell
+from .batch import Batch
 from .gpu import as_words
+from .graph import Graph
 from .ir import Code, Target, code_of
 
 CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
@@ -39,10 +40,10 @@ def most_entries(cells: int) -> int:
     return 8192
 
 
-def launch(batch: Batch, cell: Cell, operands: Sequence[Array]) -> list[Array]:
+def launch(batch: Batch, graph: Graph, operands: Sequence[Array]) -> list[Array]:
     """The results of a batch, as one operation of the traced program."""
     outputs = batch.outputs()
-    code = code_of(cell.graph, len(operands), len(outputs), TARGET)
+    code = code_of(graph, len(operands), len(outputs), TARGET)
     text = code.text + _handler(code, len(operands), len(outputs))
     name = f"jaxdyn_kernel_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     if name not in _loaded:

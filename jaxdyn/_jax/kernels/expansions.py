@@ -19,6 +19,7 @@ from .graph import Unsupported
 Matrix = Float[Array, "rows columns"]
 
 _MOST_SWEEPS = 40  # Jacobi's method converges quadratically, and takes about 6
+_LARGEST_FACTORISED = 24  # rows of a matrix: at 40, LAPACK is twice as fast
 _LONGEST_SORTED = 1024  # the sort here takes quadratic time
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {}
@@ -72,8 +73,14 @@ def _sorts_before(a: Array, b: Array) -> Bool[Array, "..."]:
     return (a < b) | (jnp.isnan(b) & ~jnp.isnan(a))
 
 
+def _check_factorisation(matrices: Array) -> None:
+    if min(matrices.shape[-2:]) > _LARGEST_FACTORISED:
+        raise Unsupported(f"it factorises a matrix of shape {matrices.shape[-2:]}")
+
+
 @expansion("lu")
 def _lu(matrices: Array) -> tuple[Array, Array, Array]:
+    _check_factorisation(matrices)
     return _over_leading_axes(_factorised, matrices.ndim - 2)(matrices)
 
 
@@ -91,6 +98,17 @@ def _factorised(matrix: Matrix) -> tuple[Matrix, Int[Array, " step"], Int[Array,
 
     (factors, order), pivots = lax.scan(eliminate, (matrix, rows), rows[: min(matrix.shape)])
     return factors, pivots, order
+
+
+@expansion("lu_pivots_to_permutation")
+def _permutation(pivots: Array, *, permutation_size: int) -> Array:
+    def permuted(pivots: Array) -> Array:
+        def swap(k: Array, order: Array) -> Array:
+            return order.at[k].set(order[pivots[k]]).at[pivots[k]].set(order[k])
+
+        return lax.fori_loop(0, len(pivots), swap, jnp.arange(permutation_size, dtype=jnp.int32))
+
+    return _over_leading_axes(permuted, pivots.ndim - 1)(pivots)
 
 
 @expansion("triangular_solve")
@@ -115,6 +133,7 @@ def _triangular_solve(
 def _svd(matrices: Array, *, full_matrices: bool, compute_uv: bool, subset_by_index: Any, **_: Any) -> Sequence[Array]:
     if subset_by_index is not None:
         raise Unsupported("it asks for only some singular values")
+    _check_factorisation(matrices)
     is_wide = matrices.shape[-2] <= matrices.shape[-1]
 
     def decomposed(matrix: Matrix) -> Sequence[Array]:

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from . import llvm
-from .batch import Batch, Cell
+from .batch import Batch
+from .graph import Graph
 from .ir import Code, Target, code_of
 
 _WARP = 32
@@ -70,10 +71,10 @@ def _compiled(text: str) -> str:
     return machine.emit_assembly(llvm.optimised(text, machine))
 
 
-def launch(batch: Batch, cell: Cell, operands: Sequence[Array]) -> list[Array]:
+def launch(batch: Batch, graph: Graph, operands: Sequence[Array]) -> list[Array]:
     """The results of a batch, as one operation of the traced program."""
     outputs = batch.outputs()
-    code = code_of(cell.graph, len(operands), len(outputs), TARGET)
+    code = code_of(graph, len(operands), len(outputs), TARGET)
     ptx = ptx_of(code, len(operands) + len(outputs))
 
     blocks = -(-batch.count // _THREADS_IN_BLOCK)

@@ -7,16 +7,14 @@ bodies as regions. Constants are folded, and equal operations shared, while the 
 
 import contextlib
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 BOOL, I32, I64, U32, U64, F32, F64 = map(np.dtype, ("bool", "i4", "i8", "u4", "u8", "f4", "f8"))
-
-# LLVM takes about ten seconds over this many nodes, which is as long as XLA does over our largest programs.
-MOST_NODES = 150_000
 
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 _COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
@@ -24,6 +22,23 @@ _COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
 
 class Unsupported(Exception):
     """The program cannot be a kernel, or would be a poor one. The message says why."""
+
+
+class TooLong(Unsupported):
+    """The graph has more nodes than its `Unrolling` allows."""
+
+
+class Unrolling(NamedTuple):
+    """How much is written out: loops of up to `turns`, and arrays of up to `entries` whose axes are no longer."""
+
+    turns: int
+    entries: int
+    most_nodes: int
+
+
+# Code that is written out runs faster, but LLVM's time grows faster than its length: 2 seconds for 15,000 nodes, and 35
+# for 95,000. So a graph takes the first of these with which it stays short.
+UNROLLINGS = (Unrolling(16, 64, 15_000), Unrolling(8, 24, 25_000), Unrolling(4, 8, 70_000))
 
 
 def _divide(a: Any, b: Any) -> Any:
@@ -184,20 +199,26 @@ class Control:
 class Graph:
     """The nodes of one cell. New nodes go into the current `region`."""
 
-    def __init__(self) -> None:
+    def __init__(self, unrolling: Unrolling = UNROLLINGS[0]) -> None:
+        self.unrolling = unrolling
         self.root = self.region = Region(self)
         self.count = 0
         self.writes: list[Node] = []
         self._constants: dict[Any, Node] = {}
         self._shared: dict[Any, Node] = {}
 
+    def is_small(self, shape: tuple[int, ...]) -> bool:
+        """Whether an array has a node for each entry."""
+        turns, entries, _ = self.unrolling
+        return 0 in shape or (math.prod(shape) <= entries and max(shape, default=0) <= turns)
+
     def add(
         self, op: str, dtype: np.dtype, args: Sequence[Node] = (), setting: Any = None, size: int | None = None
     ) -> Node:
         """A new node."""
         self.count += 1
-        if self.count > MOST_NODES:
-            raise Unsupported(f"it has over {MOST_NODES} operations")
+        if self.count > self.unrolling.most_nodes:
+            raise TooLong(f"it has over {self.unrolling.most_nodes} operations")
         node = Node(self.region, op, dtype, tuple(args), setting, size)
         node.varies |= op in ("cell", "empty", "param", "out")
         self.region.nodes.append(node)

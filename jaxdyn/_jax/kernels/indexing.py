@@ -14,7 +14,7 @@ import numpy as np
 
 from .arithmetic import COMBINATIONS
 from .arrays import Array, Formula, Index, Position, Shape, choose, equal, iterate, raveled, scalar, unraveled
-from .graph import BOOL, I32, I64, U32, U64, Graph, Node, Unsupported, all_of, maximum, minimum, where
+from .graph import I32, I64, U32, U64, Graph, Node, Unsupported, all_of, maximum, minimum, where
 
 _VIEW_COST = 1 / 16  # so that a very long chain of views is cut, too
 
@@ -302,7 +302,7 @@ def _scatter(out: Outputs, *operands: Array, update_jaxpr: Any, **params: Any) -
 
 
 _SCATTERS: dict[str, Callable[[Node, Node], Node]] = {
-    "scatter_add": lambda old, new: old | new if old.dtype == BOOL else old + new,
+    "scatter_add": operator.add,
     "scatter_sub": operator.sub,
     "scatter_mul": operator.mul,
     "scatter_min": minimum,

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from . import cpu, gpu
-from .batch import Batch, Cell
+from .batch import Batch, graph_of
 from .rules import Limits
 
 _TESTED_HOSTS = {("linux", "x86_64", (0, 3)), ("linux", "x86_64", (0, 4))}  # with the version of XLA's interface
@@ -63,8 +63,8 @@ def agrees_with_xla(platform: str) -> bool:
 
     starts = np.arange(float(_CELLS))
     batch = Batch(jax.make_jaxpr(decay)(starts[0]), starts.shape, ((True,),))
-    cell, launcher = Cell(batch, Limits(_ENTRIES, 0)), cpu if platform == "cpu" else gpu
+    graph, launcher = graph_of(batch, Limits(_ENTRIES, 0)), cpu if platform == "cpu" else gpu
     with jax.default_device(jax.local_devices(backend=platform)[0]):
-        ours = jax.jit(lambda x: launcher.launch(batch, cell, [x]))(starts)
+        ours = jax.jit(lambda x: launcher.launch(batch, graph, [x]))(starts)
         theirs = jax.jit(batch.side_by_side)(starts)
     return all(np.allclose(a, b, rtol=1e-4) for a, b in zip(ours, theirs, strict=True))

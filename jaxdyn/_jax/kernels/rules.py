@@ -13,7 +13,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from ..jaxprs import inner_jaxprs, low_level, scan_lengths
 from . import arithmetic, arrays, indexing
-from .arrays import LONGEST_UNROLLED, Array, Formula, Index, carried, is_small, restored, scalar
+from .arrays import Array, Formula, Index, carried, restored, scalar
 from .expansions import EXPANSIONS
 from .graph import BOOL, F32, F64, I32, U64, Graph, Node, Unsupported, where
 from .indexing import Outputs
@@ -86,7 +86,7 @@ class Translator:
             results = self._apply(eqn, [read(var) for var in eqn.invars])
             for var, result in zip(eqn.outvars, results if isinstance(results, list) else [results], strict=True):
                 if readers[var]:
-                    is_kept = is_small(result.shape) or result.cost > (_CHEAP if readers[var] > 1 else _COSTLY)
+                    is_kept = result.is_small or result.cost > (_CHEAP if readers[var] > 1 else _COSTLY)
                     values[var] = result.computed() if is_kept else result
         return [read(var) for var in jaxpr.outvars]
 
@@ -199,7 +199,8 @@ class Translator:
             return [*(x.computed() for x in found[:changing]), *filled]
 
         state = [*operands[fixed : fixed + changing], *outputs]
-        if length > 1 and (length > LONGEST_UNROLLED or length * _straight_length(jaxpr) > _MOST_UNROLLED):
+        turns = self.graph.unrolling.turns
+        if length > 1 and (length > turns or length * _straight_length(jaxpr, turns) > _MOST_UNROLLED):
             return arrays.repeat(self.graph, length, step, state)
         for turn in range(length):
             state = step(turn, state)
@@ -228,21 +229,24 @@ def _needed(jaxpr: Any) -> tuple[list[JaxprEqn], collections.Counter[Any]]:
     return equations[::-1], readers
 
 
-def _straight_length(program: Any) -> float:
+def _straight_length(program: Any, most_turns: int) -> float:
     """The number of primitives in a program, or infinity if it has a `while` loop, which would dwarf a turn's cost."""
     length = 0.0
     for eqn in getattr(program, "jaxpr", program).eqns:
         if eqn.primitive.name == "while":
             return math.inf
-        turns = min(eqn.params["length"], LONGEST_UNROLLED) if eqn.primitive.name == "scan" else 1
-        length += 1 + max(turns, 1) * sum(map(_straight_length, inner_jaxprs(eqn)))
+        turns = eqn.params["length"] if eqn.primitive.name == "scan" else 1
+        copies = turns if 1 < turns <= most_turns else 1
+        length += 1 + copies * sum(_straight_length(inner, most_turns) for inner in inner_jaxprs(eqn))
     return length
 
 
 def _entrywise(out: Outputs, rule: Callable[..., Node], operands: Sequence[Array]) -> Array:
     """`rule` at each index. An operand may be a scalar, or have axes of length 1."""
     shape = out.shapes[0]
-    if is_small(shape) and all(x.shape in (shape, ()) for x in operands):  # the usual case, without its indices
+    if out.graph.is_small(shape) and all(
+        x.shape in (shape, ()) for x in operands
+    ):  # the usual case, without its indices
         columns = (x.nodes() * (math.prod(shape) if x.shape == () else 1) for x in operands)
         return arrays.Entries(out.graph, shape, out.dtypes[0], list(map(rule, *columns)))
     operands = [x if x.shape == shape else x.computed() for x in operands]
