@@ -38,8 +38,8 @@ class _Guild(jd.Model):
 
     r: float
 
-    def vector_field(self, t: Any, n: Any) -> Any:
-        return n * (self.r - n - 0.1 * n.sum())
+    def vector_field(self, t: Any, y: Any) -> Any:
+        return y * (self.r - y - 0.1 * y.sum())
 
 
 class _Spread(jd.Model):

@@ -5,6 +5,7 @@ from itertools import compress
 from typing import Any
 
 import jax
+import jax.core
 import jax.extend.core
 from jax._src.interpreters import partial_eval
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn

@@ -154,7 +154,7 @@ def _on_one_device(cell: _Cell, rounds: Int[Array, ""], inputs: PyTree) -> Any:
         return bind(_evaluate, (cell, *inputs), "none")()[:2]
 
     def one_cell(*inputs: Any) -> Any:
-        *inputs, is_cell = inputs
+        inputs, is_cell = inputs[:-1], inputs[-1]
         if cell.first_pass or platform_of() == "cpu":
             return computed(*inputs)
         # Few cells may need the second pass, and their copies would keep the whole of a GPU busy.

@@ -102,7 +102,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Any, shape: Any
     used = [i for i, x in enumerate(cotangents) if type(x) is not ad.Zero]
 
     def linear(some: Sequence[Array]) -> list[Array]:
-        given = dict(zip(wanted, some, strict=True))
+        given: dict[int, Any] = dict(zip(wanted, some, strict=True))
         found = Batch(jaxpr, shape, axes).side_by_side(*(given.get(i, x) for i, x in enumerate(operands)))
         return [found[i] for i in used]
 

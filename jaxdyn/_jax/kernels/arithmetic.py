@@ -95,7 +95,7 @@ def _bitcast(x: Node, new_dtype: Any) -> Node:
 
 
 # Each rule takes a node for each operand, and those of the primitive's parameters that `PARAMETERS` names.
-RULES: dict[str, Callable[..., Node]] = {
+RULES: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "lt", "le", "gt", "ge", "xor")},
     **{name: operator.methodcaller("apply", name) for name in ("sqrt", "floor", "ceil")},
     **{name: functools.partial(call, name) for name in FUNCTIONS},

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
@@ -56,7 +57,7 @@ class Batch:
             pairs = zip(operands, self.axes, strict=True)
             return jaxpr_as_fun(self.program)(*(x[tuple(itertools.compress(index, has))] for x, has in pairs))
 
-        found = jax.lax.scan(lambda turn, _: (turn + 1, cell(turn)), np.int32(0), length=self.count)[1]
+        found = jax.lax.scan(lambda turn, _: (turn + 1, cell(turn)), jnp.int32(0), length=self.count)[1]
         return [x.reshape(self.shape + x.shape[1:]) for x in found]
 
 
@@ -91,3 +92,8 @@ def _write(output: int, cell: Node, result: arrays.Array, index: arrays.Index, _
     offset = position.to(I64) if isinstance(position, Node) else position
     result.graph.write(output, cell * result.size + offset, result.at(index))
     return []
+
+
+def as_words(*numbers: int) -> Array:
+    """64-bit integers for a kernel to read, which JAX has no type for in 32-bit mode."""
+    return jnp.asarray(np.array(numbers, np.int64).view(np.uint32))

@@ -149,9 +149,9 @@ class Memory:
             results = [(arm.results[slot], _Read(self._ends[arm], arm)) for arm in control.regions]
             buffers = {self.buffers[result] for result, _ in results}
             in_place = len(buffers) == 1 and all(self._is_last_read(*each) for each in results)
-            moment = self._ends[control.regions[-1]] if in_place else self._moments[control.node]
-            self._place(control.outs[slot], buffers.pop() if in_place else None, moment, control.node.region)
-            self.buffers[control.outs[slot]].last = max(self.buffers[control.outs[slot]].last, self._ends[arm])
+            out, end = control.outs[slot], self._ends[control.regions[-1]]
+            self._place(out, buffers.pop() if in_place else None, self._moments[control.node], control.node.region)
+            self.buffers[out].last = max(self.buffers[out].last, end)
 
     def _place(self, node: Node, buffer: Buffer | None, moment: int, region: Region) -> None:
         """Put `node` in `buffer`, or in a new one, and keep that alive from `moment` to the node's last read."""

@@ -258,7 +258,8 @@ def _interpolated(function: Callable[[np.ndarray], np.ndarray], x: Node, low: fl
     from scipy.fft import dct
 
     angles = np.pi * (np.arange(_NODES) + 0.5) / _NODES
-    coefficients = dct(function((high + low) / 2 + (high - low) / 2 * np.cos(angles)))[: degree + 1] / _NODES
+    samples = function((high + low) / 2 + (high - low) / 2 * np.cos(angles))
+    coefficients = np.asarray(dct(samples))[: degree + 1] / _NODES
     t = _fma(x, 2 / (high - low), -(high + low) / (high - low))
     current = following = x.like(0.0)
     for coefficient in coefficients[:0:-1]:

@@ -43,7 +43,8 @@ def _cumulative(combine: Callable[[Array, Array], Array], x: Array, *, axis: int
         return x
 
     def step(so_far: Array, term: Array) -> tuple[Array, Array]:
-        return (combine(so_far, term),) * 2
+        so_far = combine(so_far, term)
+        return so_far, so_far
 
     terms = jnp.moveaxis(jnp.flip(x, axis) if reverse else x, axis, 0)
     found = jnp.moveaxis(jnp.concatenate([terms[:1], lax.scan(step, terms[0], terms[1:])[1]]), 0, axis)

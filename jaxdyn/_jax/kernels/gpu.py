@@ -4,12 +4,11 @@ import functools
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from . import llvm
-from .batch import Batch
+from .batch import Batch, as_words
 from .graph import Graph
 from .ir import Code, Target, code_of
 
@@ -95,8 +94,3 @@ def launch(batch: Batch, graph: Graph, operands: Sequence[Array]) -> list[Array]
         "__gpu$xla.gpu.ptx", [*outputs, scratch], custom_call_api_version=2, legacy_backend_config=config
     )
     return list(call(as_words(batch.count), *operands))[:-1]
-
-
-def as_words(*numbers: int) -> Array:
-    """64-bit integers for a kernel to read, which JAX has no type for in 32-bit mode."""
-    return jnp.asarray(np.array(numbers, np.int64).view(np.uint32))

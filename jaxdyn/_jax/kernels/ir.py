@@ -2,7 +2,7 @@
 
 With several lanes, a loop runs until no lane goes on, and an arm of a branch is skipped only if no lane takes it. A
 mask then keeps idle lanes from changing what outlives the loop or the arm. So a cell's bits do not depend on its lane.
-This writes text, which takes a fifth of the time that `llvmlite.ir` does.
+It is written as text, which is what LLVM is handed in any case.
 """
 
 import contextlib

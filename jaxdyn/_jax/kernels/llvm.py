@@ -1,10 +1,6 @@
 """Optimising a module with LLVM."""
 
-import threading
 from typing import Any
-
-# llvmlite's modules share one context, which is not safe for threads.
-LOCK = threading.RLock()
 
 
 def binding() -> Any:

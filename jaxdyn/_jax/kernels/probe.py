@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from . import cpu, gpu
 from .batch import Batch, graph_of
+from .handler import interface_version
 from .rules import Limits
 
 _TESTED_HOSTS = {("linux", "x86_64", (0, 3)), ("linux", "x86_64", (0, 4))}  # with the version of XLA's interface
@@ -34,7 +35,7 @@ def kernels_work(platform: str) -> bool:
 
 def _is_tested_host() -> bool:
     try:
-        return (sys.platform, host.machine(), cpu.interface_version()) in _TESTED_HOSTS
+        return (sys.platform, host.machine(), interface_version()) in _TESTED_HOSTS
     except (OSError, ValueError):  # jaxlib has no header, or one of another form
         return False
 
@@ -58,7 +59,8 @@ def agrees_with_xla(platform: str) -> bool:
             count, value, history = state
             return count + 1, value * jnp.exp(-0.3), history.at[count].set(value)
 
-        count, _, history = jax.lax.while_loop(lambda state: state[1] > 1, step, (0, x, jnp.zeros(_ENTRIES)))
+        start = jnp.int32(0), x, jnp.zeros(_ENTRIES)
+        count, _, history = jax.lax.while_loop(lambda state: state[1] > 1, step, start)
         return [count, history.sum()]
 
     starts = np.arange(float(_CELLS))
