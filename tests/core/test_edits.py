@@ -90,6 +90,23 @@ def test_a_derivative_does_not_use_an_object_that_was_edited_and_discarded():
     assert jax.grad(lambda a: jd.equilibrium(Stock(Settings(), a), 1.0).state)(1.0) == pytest.approx(2)
 
 
+def test_an_edit_between_the_two_passes_of_a_derivative_is_refused_and_spoils_no_later_call(tmp_path):
+    names = script(["global"], tmp_path)
+
+    def value(a):
+        return rate(names["Stock"](a))
+
+    jax.clear_caches()
+    jax.vjp(value, 1.0)
+    jax.clear_caches()  # the forward pass now comes from the disk, and the backward one has yet to be traced
+    backward = jax.vjp(value, 1.0)[1]
+    names["H"] = 3.0
+    with pytest.raises(ValueError, match="changed while a call was using it"):
+        backward(1.0)
+    names["H"] = 2.0
+    assert jax.grad(value)(1.0) == 2
+
+
 @pytest.mark.parametrize("mode", ["jvp", "vjp"])
 def test_a_change_to_a_derivative_rule_alone_is_noticed(mode):
     if mode == "jvp":

@@ -33,13 +33,13 @@ from .recording import (
     described,
     is_replaying,
     recognised,
-    recording,
+    recorded_by,
     replayed,
     set_to,
     with_functions_unwrapped,
     with_functions_wrapped,
 )
-from .trees import joined, split
+from .trees import Static, joined, split
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -141,10 +141,11 @@ class Call(NamedTuple):
 
 def bind(function: Callable[..., Any], args: tuple[Any, ...], tier: Tier) -> Call:
     """The call `function(*args)`, with the program of an earlier call if the user's code still does the same."""
-    request = _Request(function, args, tier)
-    known, name = recognised.get(), (request.kind, *map(id, request.given.users))
+    xs, static = split((function, args))
+    request = _Request(static, types_of(xs), tier)
+    known, name = recognised.get(), (request.kind, *request.users_ids)
     if known is not None and name in known:
-        return known[name]._replace(xs=request.xs)
+        return known[name]._replace(xs=xs)
     try:
         call = request.recognised() or request.traced()
     except Exception as error:
@@ -155,7 +156,7 @@ def bind(function: Callable[..., Any], args: tuple[Any, ...], tier: Tier) -> Cal
         raise ValueError(_CLOSURE_IN_SHARD)
     if known is not None and not call.tracers:
         known[name] = call
-    return call
+    return call._replace(xs=xs)
 
 
 @dataclasses.dataclass
@@ -174,27 +175,30 @@ class _Entry:
 
 
 class _Request:
-    """One call of a compiled function, whose program is to be found.
+    """One call of a compiled function, whose program is to be found. That program keeps it, so it holds no array.
 
     Its `kind` is all that is known without running the user's code: the function, the classes, shapes and settings.
     """
 
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...], tier: Tier) -> None:
-        self.xs, self._static = split((function, args))
+    def __init__(self, static: Static, types: tuple[Any, ...], tier: Tier) -> None:
+        self._static, self._types = static, types
         self._tier: Tier = tier
         digest, self.given = described((self._static, _ANY_MODULE), name="argument")
         settings = [str(getattr(jax.config, "jax_" + name)) for name in _SETTINGS.split()]
-        self.kind = digest_of(digest, tier, types_of(self.xs), settings)
+        self.kind = digest_of(digest, tier, self._types, settings)
+        self.users_ids = [id(each) for each in self.given.users]
         self._recorder = Recorder(self.given.objects)
+        self._found: tuple[_Variant, str] | None = None  # the questions and the answers that name the program
         self._constants: dict[int, tuple[Any, str]] = {}
 
     def recognised(self) -> Call | None:
         """The call, if the user's code answers the questions of an earlier program as it did then."""
         for variant in _variants(self.kind) if self.given.complete else ():
-            if (answers := self._answers(variant)) is not None:
+            if (answers := self._shared_answers(variant)) is not None:
                 kept = _programs.get(identity := digest_of(self.kind, answers.digest))
                 program = kept.program if kept else self._program(identity)
                 if program.is_known():
+                    self._found = variant, answers.digest
                     return self._call(program, identity, answers)
         return None
 
@@ -205,6 +209,7 @@ class _Request:
         variant = _Variant(tuple(self._recorder.questions.values()), Retracer())
         if self._recorder.complete and self.given.complete and (answers := self._answers(variant)) is not None:
             _add_variant(self.kind, variant)
+            self._found = variant, answers.digest
         else:
             answers = self._whole(program)
         identity = digest_of(self.kind, answers.digest) if answers.found.complete else os.urandom(16).hex()
@@ -221,12 +226,33 @@ class _Request:
             return None
         return answers if answers.found.complete else None
 
+    def _shared_answers(self, variant: "_Variant") -> Answers | None:
+        """Those that another program has had to the same questions, if no user's code has run since; or new ones."""
+        if (known := recognised.get()) is None:
+            return self._answers(variant)
+        name = *((question.name, question.checks_indices) for question in variant.questions), *self.users_ids
+        if name in known:
+            return known[name]._replace(objects=self.given.objects.over(known[name].objects))
+        if (answers := self._answers(variant)) is not None and not answers.found.tracers:
+            known[name] = answers
+        return answers
+
+    def _check_unchanged(self) -> None:
+        """A program may be traced long after it was named, as for the backward pass of `jax.vjp`."""
+        if self._found is not None:
+            variant, digest = self._found
+            if (answers := self._answers(variant)) is None or answers.digest != digest:
+                raise ValueError(
+                    "The model or a function, or something that they read, changed while a call was using it; "
+                    "repeat the call."
+                )
+
     def _whole(self, program: Program) -> Answers:
         """What stands for the answers, if not all questions are known. The program is then traced at every call."""
         if (outer := current_recorder()) is not None:
             outer.give_up()
         with outside_shard_map():
-            whole = jax.make_jaxpr(lambda *xs: program.inline(*xs))(*shaped(types_of(self.xs)))
+            whole = jax.make_jaxpr(lambda *xs: program.inline(*xs))(*shaped(self._types))
         packed, notes = program.trace()[1]
         objects = self._recorder.objects
         digest, found = described((whole, objects.unpacked(packed), notes.cautions), objects)
@@ -234,7 +260,7 @@ class _Request:
         return Answers(digest, found, objects)
 
     def _program(self, identity: str | None) -> Program:
-        return Program(self._flat, self.xs, self._tier, _key(identity))
+        return Program(self._flat, shaped(self._types), self._tier, _key(identity))
 
     def _call(self, program: Program, identity: str, answers: Answers) -> Call:
         _, found, objects = answers
@@ -242,14 +268,14 @@ class _Request:
         self._constants.update({id(array): (array, digest) for array, digest in found.arrays})
         if tracers or not found.complete:  # its trace cannot serve another call
             own = program if program.function == self._flat else self._program(identity)
-            return Call(own, self.xs, objects, tracers, identity, self._constants)
+            return Call(own, (), objects, tracers, identity, self._constants)
         entry = _programs.get(identity) or _Entry(program, self.given.users, self._constants, found.users)
         if not entry.suits(self.given.users):
             entry.program.forget_trace()
         if not entry.program.is_traced:
             entry.users, entry.constants, entry.program.function = self.given.users, self._constants, self._flat
         _programs.put(identity, entry)
-        return Call(entry.program, self.xs, objects, (), identity, entry.constants)
+        return Call(entry.program, (), objects, (), identity, entry.constants)
 
     def _flat(self, *xs: Any) -> tuple[Arrays, Any]:
         self._recorder = recorder = Recorder(self.given.objects.copy())
@@ -259,8 +285,9 @@ class _Request:
             function, args = with_functions_wrapped((function, args), wrappers)
         if self.given.overridden or (self.given.unwatched and described(split((function, args))[1])[1].unwatched):
             recorder.give_up()
-        with recording(recorder), _noting() as notes, set_to(_constants, self._constants):
+        with recorded_by(recorder), _noting() as notes, set_to(_constants, self._constants):
             result = function(*args)
+        self._check_unchanged()
         outputs, rest = split(with_functions_unwrapped(result, wrappers))
         return outputs, (recorder.objects.packed(rest), notes)
 

@@ -80,7 +80,7 @@ class Description:
         self.strangers: list[Any] = []
         self.tracers: list[Any] = []
         self.arrays: list[tuple[Any, str]] = []
-        self._count, self._steps = 0, 0
+        self._counts, self._steps = {True: 0, False: 0}, 0
         self._open: list[int] = []  # the objects whose descriptions have begun, to end circles
         self._rules: list[Any] = []  # likewise, the derivative rules
         self._jaxprs: dict[int, tuple[Any, str]] = {}
@@ -246,9 +246,9 @@ class Description:
             self.unwatched |= "watched" not in self._within and not isinstance(obj, type)
             if self.objects.place_of(obj) is None:
                 self.strangers.append(obj)
-        self._count += 1
+        self._counts[is_users] += 1  # apart, so that a model has the same place whichever function it is given to
         if self._name is not None:
-            self.objects.add(obj, (self._name, self._count))
+            self.objects.add(obj, (self._name, is_users, self._counts[is_users]))
         return self.objects.place_of(obj)
 
     def _unknown(self, obj: Any) -> str:

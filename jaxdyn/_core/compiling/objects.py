@@ -24,9 +24,13 @@ class Objects:
 
     def copy(self) -> "Objects":
         """The same objects, to which others can be added."""
-        other = Objects()
-        other._by_place, other._places = dict(self._by_place), dict(self._places)
-        return other
+        return self.over(Objects())
+
+    def over(self, others: "Objects") -> "Objects":
+        """These objects, and those of the `others` at any further places."""
+        both = Objects()
+        both._by_place, both._places = others._by_place | self._by_place, others._places | self._places
+        return both
 
     def packed(self, value: Any) -> Any:
         """`value` as bytes that refer to the objects by place; or in a list, if it cannot be pickled."""

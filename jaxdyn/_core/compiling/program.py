@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray, eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
@@ -148,7 +148,8 @@ class Program:
         with waiting():
             lowered = self._lowered(xs)
             if getattr(lowered._lowering, "compile_args", {}).get("host_callbacks", True):
-                return eqx.filter_jit(self._jitted)  # it cannot be kept; Equinox words the errors of `error_if`
+                # It cannot be kept on disk. Equinox words the errors of `error_if`.
+                return eqx.filter_jit(jaxpr_as_fun(self.trace()[0]))
             executable, key = build(lowered, self.tier, (name, self._inputs, self.signature.outputs), platform_of(xs))
         self._keep(name, key)
         return executable

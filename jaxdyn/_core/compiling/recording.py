@@ -32,7 +32,7 @@ SIDE_CHANNELS: list[Callable[[], contextlib.AbstractContextManager[Any]]] = []
 
 _recorder: contextvars.ContextVar["Recorder | None"] = contextvars.ContextVar("recorder", default=None)
 _replaying = contextvars.ContextVar("replaying", default=False)
-# The programs that have been recognised since a user's code last had the chance to change anything.
+# The calls and answers that have been found since a user's code last had the chance to change anything.
 recognised: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("recognised", default=None)
 
 
@@ -222,7 +222,7 @@ def _running_users_code() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def recording(recorder: Recorder) -> Iterator[None]:
+def recorded_by(recorder: Recorder) -> Iterator[None]:
     """Around the trace of a program, which must not depend on who asks for it."""
     with contextlib.ExitStack() as stack:
         for block in (set_to(_recorder, recorder), set_to(_replaying, False), set_to(recognised, {})):

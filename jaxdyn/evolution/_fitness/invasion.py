@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
-from ..._core.compiling import compiled
+from ..._core.compiling import compiled, recognising_once
 from ..._core.options import whole_number
 from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
 from ..._core.tracing import frozen, is_concrete
@@ -162,6 +162,7 @@ def selection_gradient(
     return value if run_of(seen) is None else Estimate(value, stderr, status)
 
 
+@recognising_once()
 def _invade(
     model: Evolving, mutant: Any, resident: Any, start: Any, cycles: bool, throw: bool
 ) -> tuple[Any, Any, Status]:
