@@ -63,7 +63,7 @@ def read_record(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} exists and is not a store of jd.sweep; choose another path.") from None
     if version > FORMAT:
         raise ValueError(f"{path} has store format {version}, and this jaxdyn reads up to {FORMAT}; upgrade jaxdyn.")
-    for name, metadata in arrays.items():
+    for name, metadata in root["consolidated_metadata"]["metadata"].items():
         own = _json_in(file := path / name / "zarr.json")
         if own is not None and any(own.get(key) != metadata.get(key) for key in _ESSENTIAL):
             raise ValueError(f"{file} and {path / 'zarr.json'} disagree, so one is damaged; restore it from a copy.")

@@ -186,7 +186,7 @@ class _Request:
         digest, self.given = described((self._static, _ANY_MODULE), name="argument")
         settings = [str(getattr(jax.config, "jax_" + name)) for name in _SETTINGS.split()]
         self.kind = digest_of(digest, tier, self._types, settings)
-        self.users_ids = [id(each) for each in self.given.users]
+        self.users_ids = dict.fromkeys((self.given.objects.place_of(each), id(each)) for each in self.given.users)
         self._recorder = Recorder(self.given.objects)
         self._found: tuple[_Variant, str] | None = None  # the questions and the answers that name the program
         self._constants: dict[int, tuple[Any, str]] = {}
@@ -230,9 +230,11 @@ class _Request:
         """Those that another program has had to the same questions, if no user's code has run since; or new ones."""
         if (known := recognised.get()) is None:
             return self._answers(variant)
-        name = *((question.name, question.checks_indices) for question in variant.questions), *self.users_ids
-        if name in known:
-            return known[name]._replace(objects=self.given.objects.over(known[name].objects))
+        names = tuple(question.name for question in variant.questions), *self.users_ids
+        name = names, tuple(question.checks_indices for question in variant.questions)
+        strictest = names, (True,) * len(variant.questions)  # what passes the check of indices is the same without it
+        if (shared := known.get(name) or known.get(strictest)) is not None:
+            return shared._replace(objects=self.given.objects.over(shared.objects))
         if (answers := self._answers(variant)) is not None and not answers.found.tracers:
             known[name] = answers
         return answers

@@ -385,7 +385,8 @@ def _rule_of(eqn: core.JaxprEqn) -> core.ClosedJaxpr:
 
         return jax.make_jaxpr(batch)(*(var.aval for var in eqn.invars))
     fixed = eqn.params.get("num_consts", 0)
-    floats = [i for i, var in enumerate(eqn.invars) if i >= fixed and jnp.issubdtype(var.aval.dtype, jnp.inexact)]
+    avals: list[Any] = [var.aval for var in eqn.invars]
+    floats = [i for i, aval in enumerate(avals) if i >= fixed and jnp.issubdtype(aval.dtype, jnp.inexact)]
 
     def derivative(*xs: Any) -> Any:
         def operation(some: list[Any]) -> list[Any]:
@@ -398,7 +399,7 @@ def _rule_of(eqn: core.JaxprEqn) -> core.ClosedJaxpr:
             return outputs, backward(outputs)
         return jax.jvp(operation, (point,), ([x + 1 for x in point],))
 
-    return jax.make_jaxpr(derivative)(*(var.aval for var in eqn.invars))
+    return jax.make_jaxpr(derivative)(*avals)
 
 
 def array_digest(value: Any, *, exact: bool = False) -> str:

@@ -153,11 +153,12 @@ def selection_gradient(
         -1.0
     """
     seen = over_a_run(laid_out(model, resident), key, duration, smooth=False)
-    seen, among = _among(seen, resident, None, cycles)
-    single = layout_of(seen) is None and (
-        len(among.community.traits) == 1 if is_state(resident) else is_single(seen, resident)
-    )
-    value, stderr, status = _gradient(seen, among, single)
+    with recognising_once():
+        seen, among = _among(seen, resident, None, cycles)
+        single = layout_of(seen) is None and (
+            len(among.community.traits) == 1 if is_state(resident) else is_single(seen, resident)
+        )
+        value, stderr, status = _gradient(seen, among, single)
     report(status, throw, _naming(seen, among))
     return value if run_of(seen) is None else Estimate(value, stderr, status)
 
