@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
-from ..._core.compiling import compiled
+from ..._core.compiling import compiled, recognising_once
 from ..._core.options import whole_number
 from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
 from ..._core.tracing import frozen, is_concrete
@@ -153,15 +153,17 @@ def selection_gradient(
         -1.0
     """
     seen = over_a_run(laid_out(model, resident), key, duration, smooth=False)
-    seen, among = _among(seen, resident, None, cycles)
-    single = layout_of(seen) is None and (
-        len(among.community.traits) == 1 if is_state(resident) else is_single(seen, resident)
-    )
-    value, stderr, status = _gradient(seen, among, single)
+    with recognising_once():
+        seen, among = _among(seen, resident, None, cycles)
+        single = layout_of(seen) is None and (
+            len(among.community.traits) == 1 if is_state(resident) else is_single(seen, resident)
+        )
+        value, stderr, status = _gradient(seen, among, single)
     report(status, throw, _naming(seen, among))
     return value if run_of(seen) is None else Estimate(value, stderr, status)
 
 
+@recognising_once()
 def _invade(
     model: Evolving, mutant: Any, resident: Any, start: Any, cycles: bool, throw: bool
 ) -> tuple[Any, Any, Status]:
