@@ -8,7 +8,7 @@ import jax
 import jax.core
 import jax.extend.core
 from jax._src.interpreters import partial_eval
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 # This moved from `jax.core` in JAX 0.10.
 _core: Any = jax.extend.core if hasattr(jax.extend.core, "jaxprs_in_params") else jax.core
@@ -23,6 +23,22 @@ def largest_array(jaxpr: Any) -> int:
     """The most entries in the result of any operation, those inside loops and calls included."""
     inner = (largest_array(each) for eqn in jaxpr.eqns for each in inner_jaxprs(eqn))
     return max([0, *inner, *(getattr(var.aval, "size", 0) for eqn in jaxpr.eqns for var in eqn.outvars)])
+
+
+def reached_outputs(jaxpr: Any, chosen: Sequence[bool]) -> list[bool]:
+    """Which outputs the chosen inputs may lead to. It looks into calls, and takes a loop or a branch as a whole."""
+    reached = set(compress(jaxpr.invars, chosen))
+
+    def is_reached(var: Any) -> bool:
+        return not isinstance(var, Literal) and var in reached
+
+    for eqn in jaxpr.eqns:
+        inputs = list(map(is_reached, eqn.invars))
+        if any(inputs) and eqn.primitive.name in ("jit", "per_cell"):
+            reached.update(compress(eqn.outvars, reached_outputs(eqn.params["jaxpr"].jaxpr, inputs)))
+        elif any(inputs):
+            reached.update(eqn.outvars)
+    return list(map(is_reached, jaxpr.outvars))
 
 
 def scan_lengths(params: Mapping[str, Any]) -> tuple[int, int]:

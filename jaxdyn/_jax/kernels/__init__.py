@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax._src.interpreters.ad import jvp_jaxpr
 from jax.core import ShapedArray, Tracer
-from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
-from ..jaxprs import with_constants_as_inputs
+from ..jaxprs import reached_outputs, with_constants_as_inputs
 from . import choice
 from .batch import Batch
 from .cpu import CORES, machine_code, register
@@ -76,11 +76,7 @@ def _batch(operands: Sequence[Array], dims: Sequence[int | None], *, jaxpr: Any,
     """An output that no batched operand leads to stays outside the new axis, as it would under `jax.vmap`."""
     size = next(x.shape[dim] for x, dim in zip(operands, dims, strict=True) if dim is not None)
     operands = [x if dim is None else jnp.moveaxis(x, dim, 0) for x, dim in zip(operands, dims, strict=True)]
-    reached = {var for var, dim in zip(jaxpr.jaxpr.invars, dims, strict=True) if dim is not None}
-    for eqn in jaxpr.eqns:
-        if any(not isinstance(var, Literal) and var in reached for var in eqn.invars):
-            reached.update(eqn.outvars)
-    varies = [not isinstance(var, Literal) and var in reached for var in jaxpr.jaxpr.outvars]
+    varies = reached_outputs(jaxpr.jaxpr, [dim is not None for dim in dims])
     wider = tuple((dim is not None, *has) for dim, has in zip(dims, axes, strict=True))
     batched = iter(_bind_some(jaxpr, varies, operands, (size, *shape), wider) if any(varies) else [])
     shared = iter(_bind_some(jaxpr, [not v for v in varies], operands, shape, axes) if not all(varies) else [])
