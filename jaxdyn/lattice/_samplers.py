@@ -1,7 +1,7 @@
-"""Exact samplers, for a whole lattice at once. They use integer arithmetic, so a key fixes their result everywhere."""
+"""Exact samplers, for a whole lattice at once. They compare integers, so rounding seldom changes a draw."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -153,21 +153,25 @@ def _successes(source: Streams, n: Count, p: Float[Array, ""]) -> Count:
 
 
 def _count_heads(source: Streams, tosses: Count) -> Count:
-    def add(carry: tuple[Count, Count]) -> tuple[Count, Count]:
-        word, heads = carry
+    def heads(word: Count) -> Array:
         unused = jnp.maximum(32 * (word + 1) - tosses, 0).astype(jnp.uint32)
-        return word + 1, heads + jax.lax.population_count(source.skip(word).bits() >> unused).astype(jnp.int32)
+        return jax.lax.population_count(source.skip(word).bits() >> unused)  # a shift by 32 or more gives 0
 
-    return jax.lax.while_loop(lambda carry: 32 * carry[0] < tosses, add, (jnp.int32(0), jnp.int32(0)))[1]
+    return _total(heads, (tosses + 31) // 32, at_once=2)
 
 
 def _one_by_one(source: Streams, n: Count, p: Float[Array, ""]) -> Count:
     threshold = jnp.round(p * 2.0**31).astype(jnp.uint32)
+    return _total(lambda trial: (trial < n) & (source.skip(trial).bits() >> 1 < threshold), n, at_once=6)
 
-    def add(trial: Count, successes: Count) -> Count:
-        return successes + (source.skip(trial).bits() >> 1 < threshold)
 
-    return jax.lax.fori_loop(jnp.int32(0), n, add, jnp.int32(0))
+def _total(term: Callable[[Count], Array], count: Count, at_once: int) -> Count:
+    """The sum of `count` terms, beyond which all are 0. Without a kernel, a GPU waits for the host at each turn."""
+
+    def add(turn: Count, total: Count) -> Count:
+        return sum((term(turn * at_once + i).astype(jnp.int32) for i in range(at_once)), total)
+
+    return jax.lax.fori_loop(jnp.int32(0), (count + at_once - 1) // at_once, add, jnp.int32(0))
 
 
 @own_jit(static_argnums=2)

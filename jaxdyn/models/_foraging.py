@@ -20,6 +20,7 @@ Count = Int32[Array, ""]
 
 LONGEST_BOUT = 2000  # 20 times the paper's season. The clock has 32 bits, so longer bouts would round more coarsely
 _LOW_DETECTION = 0.1  # up to here the series in `_failures_by_series` is good to 2e-7
+_DETECTIONS_AT_ONCE = 8  # between tests for the end, each of which a GPU without kernels hands to the host
 _TIE = 2.0**-20  # a clock that reaches the end exactly must stop, whichever way its sum was rounded
 _f32 = np.float32
 
@@ -57,6 +58,7 @@ class _Hunt(NamedTuple):
     attack_a: Number
     attack_c: Number
     detections: Count
+    steps: Count  # they go on after the time is up, so that the next random numbers need not wait for the clock
 
 
 @own_jit()
@@ -71,7 +73,7 @@ def _one_bout(bout: Bout, source: Streams) -> Tally:
     duration = jnp.where(bout.duration <= LONGEST_BOUT, bout.duration * _f32(1 - _TIE), 0)
     is_low = (jnp.maximum(bout.c_a, bout.c_c) <= _f32(_LOW_DETECTION)) & (jnp.minimum(bout.c_a, bout.c_c) >= 0)
     attack_a, attack_c = jnp.exp(-bout.alpha_a * bout.L_a), jnp.exp(-bout.alpha_c * bout.L_c)
-    start = _Hunt(duration, bout.n_a, bout.n_c, bout.wary, attack_a, attack_c, jnp.int32(0))
+    start = _Hunt(duration, bout.n_a, bout.n_c, bout.wary, attack_a, attack_c, jnp.int32(0), jnp.int32(0))
     end = jax.lax.cond(
         is_low,
         lambda: _until_over(bout, source, start, _failures_by_series),
@@ -87,7 +89,7 @@ def _until_over(
     fade_a, fade_c = jnp.exp(-bout.alpha_a), jnp.exp(-bout.alpha_c)
 
     def detect(hunt: _Hunt) -> _Hunt:
-        here, n = source.skip(2 * hunt.detections), hunt.n_a + hunt.n_c
+        here, n = source.skip(2 * hunt.steps), hunt.n_a + hunt.n_c
         seen_a, seen_c = hunt.n_a * bout.c_a, hunt.n_c * bout.c_c
         seen, per_encounter = seen_a + seen_c, 1 / n
         time_left = hunt.time_left - failures(here.uniform(0), n / seen, seen * per_encounter) * per_encounter
@@ -106,12 +108,16 @@ def _until_over(
             attack_a=jnp.where(kill_a, hunt.attack_a * fade_a, hunt.attack_a),
             attack_c=jnp.where(kill_c, hunt.attack_c * fade_c, hunt.attack_c),
             detections=hunt.detections + in_time,
+            steps=hunt.steps + 1,
         )
 
     def is_hunting(hunt: _Hunt) -> Array:
-        return (hunt.time_left > 0) & (hunt.detections <= 2 * LONGEST_BOUT)
+        return (hunt.time_left > 0) & (hunt.steps <= 2 * LONGEST_BOUT)
 
-    return jax.lax.while_loop(is_hunting, detect, start)
+    def detect_several(hunt: _Hunt) -> _Hunt:
+        return jax.lax.fori_loop(0, _DETECTIONS_AT_ONCE, lambda _, hunt: detect(hunt), hunt)
+
+    return jax.lax.while_loop(is_hunting, detect_several, start)
 
 
 def _failures(u: Number, one_over_p: Number, p: Number) -> Number:

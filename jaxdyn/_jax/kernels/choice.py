@@ -59,8 +59,8 @@ def _check(batch: Batch, platform: str) -> None:
         raise Unsupported("kernels are off")
     if platform not in _LAUNCHERS:
         raise Unsupported("there are no kernels for this platform")
-    if platform == "cuda" and setting() != "on" and jax.default_backend() != "gpu":
-        raise Unsupported("there is no GPU here")
+    if platform == "cuda" and setting() != "on":
+        raise Unsupported("kernels have not been seen to run on a GPU, so need JAXDYN_KERNELS=on")
     if batch.count < _FEWEST_CELLS:
         raise Unsupported(f"it has fewer than {_FEWEST_CELLS} cells")
     if batch.program.effects:
@@ -69,7 +69,8 @@ def _check(batch: Batch, platform: str) -> None:
         raise Unsupported(f"it has over {_MOST_BUFFERS} inputs and outputs")
     if not _has_loop(batch.program.jaxpr):
         raise Unsupported("it has no loop")
-    if setting() != "on" and not kernels_work(platform):
+    is_here = platform == "cpu" or jax.default_backend() == "gpu"  # a program can be lowered for an absent card
+    if is_here and not kernels_work(platform):
         raise Unsupported("a trial kernel did not agree with XLA on this machine")
 
 
