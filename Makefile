@@ -38,7 +38,9 @@ lint: .venv/.has-lint .venv/.has-test .venv/.has-bench
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
 
+# heyoka has wheels for only some systems, and its rows are left out on the others.
 bench: .venv/.has-bench
+	-$(BIN)/python -m pip install -q --only-binary :all: heyoka
 	$(BIN)/python -m experiments.benchmarks
 
 gpu-check: .venv/.has-bench
