@@ -60,6 +60,10 @@ class Packed(eqx.Module):
         (structure, others), arrays = self.rest, iter(self.arrays)
         return jax.tree.unflatten(structure, [next(arrays) if leaf is None else leaf for leaf in others])
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The structure of a module holds a sentinel of Equinox's, which a copy would not recognise.
+        return Packed.of, (self.unpacked(),)
+
 
 def length_of(count: Int[Array, "*batch"]) -> int:
     """`count` for `len` and loops."""

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
+from .._core.pickling import HoldsFunctions
 from .._core.text import number, suggest
 from .._core.tracing import as_floats, is_concrete
 from ._forcing import Forcing
@@ -59,7 +60,7 @@ def parameter(
     return eqx.field(default=default, metadata=metadata)
 
 
-class Parametrised(eqx.Module):
+class Parametrised(HoldsFunctions, eqx.Module):
     """The base of every model. Numbers become float arrays, so that a new value never recompiles.
 
     Left as they are: static fields, a Python int in a field annotated `int` (a count, which may set a shape),

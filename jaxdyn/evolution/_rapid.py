@@ -90,6 +90,10 @@ def _filled(cls: type, values: dict[str, Any]) -> Any:
     return made
 
 
+def _blank(slow: type, bounded: bool) -> Any:
+    return _filled(_class_for(slow, bounded), {})
+
+
 @functools.lru_cache(maxsize=256)
 def _class_for(slow: Any, bounded: bool) -> type:
     """A class with the fields of the model, so that every verb finds its parameters by their own names."""
@@ -100,15 +104,19 @@ def _class_for(slow: Any, bounded: bool) -> type:
         members[name] = property(lambda self, name=name: getattr(self._jaxdyn_viewed, name))
     members |= {"__annotations__": {name: kind for name, (kind, _) in fields.items()}, "__module__": slow.__module__}
     metaclass: Any = type(_Rapid)
-    return metaclass(
-        f"EcoEvolutionary{slow.__name__}", (_Rapid,), dict(sorted(members.items())) | {"_jaxdyn_slow": slow}
-    )
+    made_from = {"_jaxdyn_slow": slow, "_jaxdyn_bounded": bounded}
+    return metaclass(f"EcoEvolutionary{slow.__name__}", (_Rapid,), dict(sorted(members.items())) | made_from)
 
 
 class _Rapid(Model):
     """The flat state is the traits, and then the state of the ecological model."""
 
     _jaxdyn_slow: ClassVar[Any]
+    _jaxdyn_bounded: ClassVar[bool]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The class is in no module, so another process must make it again.
+        return _blank, (self._jaxdyn_slow, self._jaxdyn_bounded), self.__getstate__()
 
     @property
     def _jaxdyn_viewed(self) -> Any:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..._core.compiling import compiled
+from ..._core.padding import Packed
 from ..._core.second_pass import in_two_passes
 from ..._core.status import OK, Status, mask, report
 from ..._core.text import number
@@ -134,8 +134,6 @@ def _run(
 
     ys = path.ys if until is None else jnp.where((problem.ts > path.reached)[:, None] & status.ok, jnp.nan, path.ys)
     ys, final = mask((ys, None if until is None else path.final), status.ok)
-    arrays, rest = eqx.partition(frozen(system), eqx.is_array)
-    leaves, structure = jax.tree.flatten(rest)
     origin = problem.timetable.origin
     result = Trajectory(
         ts=ts,
@@ -148,8 +146,7 @@ def _run(
         _dense=None if path.dense is None else (path.dense, origin),
         _flagged=outcome.flagged,
         _grid=grid,
-        _arrays=arrays,
-        _rest=(tuple(leaves), structure),
+        _packed_system=Packed.of(frozen(system)),
     )
     return result, cut & wants_next_solver(status.code)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._core.compiling import compiled
+from ..._core.padding import Packed
 from ..._core.status import Status, mask
 from ..._core.text import number, table
 from ..._core.tracing import as_floats, is_concrete
@@ -35,13 +36,11 @@ class Trajectory(eqx.Module):
     _dense: Any
     _flagged: Float[Array, " concern"]
     _grid: Grid | None
-    _arrays: System
-    _rest: Any = eqx.field(static=True)
+    _packed_system: Packed
 
     @property
     def _system(self) -> System:
-        leaves, structure = self._rest
-        return eqx.combine(self._arrays, jax.tree.unflatten(structure, leaves))
+        return self._packed_system.unpacked()
 
     @property
     def final(self) -> PyTree:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.compiling import compiled
+from ..._core.pickling import HoldsFunctions
 from ..._core.status import OK, first_failure
 from ..._core.tracing import as_floats, frozen, select
 from ...dynamics._nested import parts
@@ -35,7 +36,7 @@ _ROUGH_SIGMA = 0.25
 _ROUGH_DISPERSION = 8.0
 
 
-class Problem(eqx.Module):
+class Problem(HoldsFunctions, eqx.Module):
     """Data and a model, whose `unknowns` are given by their `coordinates`."""
 
     cases: Cases

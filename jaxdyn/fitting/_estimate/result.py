@@ -49,6 +49,9 @@ class Held(eqx.Module):
     def problem(self) -> Problem:
         return eqx.combine(jax.tree.unflatten(self.rest[1], self.rest[0]), self.arrays)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Held.of, (self.problem,)  # as for `Packed`
+
 
 class Fit(eqx.Module):
     """The fitted `model`, and the `initial` state: a list of them for several series.

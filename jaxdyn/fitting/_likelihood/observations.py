@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..._core.pickling import HoldsFunctions
 from ..._core.text import suggest
 from ...data._names import column_named, find
 from ...dynamics._model import System
@@ -25,7 +26,7 @@ Noise = str | Mapping[str, str]
 Names = str | Iterable[str]
 
 
-class Observations(eqx.Module):
+class Observations(HoldsFunctions, eqx.Module):
     """Series of equal length: a shorter one repeats its last time, with gaps. A gap is NaN.
 
     Column `j` is named `columns[j]` in the data, and observes `sources[j]`: a state, or an entry of what `observe`
