@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from .._batching.loops import while_loop
-from .._core.compiling import compiled
+from .._core.compiling import compiled, recognising_once
 from .._core.devices import platform_of
 from .._core.options import fraction, whole_number
 from .._core.progress import progress_bar
 from .._core.status import Status, mask, report
 from .._core.text import number, table
 from .._core.tracing import is_concrete, is_staging
+from .._jax.kernels import per_cell
 from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure
 from ._model import Model
 from ._run import UPDATES_PER_LEG
@@ -73,6 +74,7 @@ class Fixation(eqx.Module):
         )
 
 
+@recognising_once()
 def fixation_time(
     model: Model,
     start: Any,
@@ -110,6 +112,7 @@ def fixation_time(
     return result
 
 
+@recognising_once()
 def fixation_probability(
     model: Model,
     start: Any,
@@ -233,7 +236,7 @@ def _search(
             first,
         )
 
-    now = jax.vmap(search)(now, keys)
+    now = jax.vmap(per_cell(search))(now, keys)
     return now, ~jnp.any(jax.vmap(undecided)(now))
 
 
