@@ -1,10 +1,33 @@
-"""How much memory is free."""
+"""How much memory is free, and the refusal of work that needs more."""
 
 import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .devices import local_devices
+
+_SURELY_FITS = 2**27  # bytes, for which asking the system would take longer than the work
+
+
+def check_fits(nbytes: float, what: str, cure: str) -> None:
+    """Refuse work that neither the host nor an accelerator has room for. A full accelerator raises an error itself."""
+    if nbytes > _SURELY_FITS and nbytes > (room := max(free_memory(), room_on(local_devices()))):
+        raise ValueError(f"{what} would need {nbytes / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} are free; {cure}.")
+
+
+def float_bytes(count: float) -> float:
+    """The bytes of so many numbers in the working precision."""
+    return count * jnp.result_type(float).itemsize
+
+
+def bytes_of(shapes: Any) -> int:
+    """The bytes of the arrays in a pytree, or of what `jax.eval_shape` gives for them."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
 def room_on(devices: Sequence[Any]) -> int:
@@ -27,4 +50,8 @@ def free_memory() -> int:
         for folder in (group, *group.parents):
             with contextlib.suppress(OSError, ValueError):
                 limits.append(int(("/sys/fs/cgroup" / folder / "memory.max").read_text()))
+    with contextlib.suppress(OSError, IndexError, ValueError):  # as `ulimit -v` sets, on some clusters
+        allowed = int(Path("/proc/self/limits").read_text().split("Max address space")[1].split()[0])
+        taken = os.sysconf("SC_PAGE_SIZE") * int(Path("/proc/self/statm").read_text().split()[0])
+        limits.append(max(allowed - taken, 0))
     return min(limits, default=2**34)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.memory import check_fits, float_bytes
 from .._core.options import whole_number
 from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, first_failure
 from .._core.text import number
@@ -101,6 +102,14 @@ class Binned(eqx.Module):
         options = zip(names, *(_for_each_guild(model, value, option) for option, value in given.items()), strict=True)
         guilds = [_bins(model, start, *each) for each in options]
         return cls(model, start, guilds, checked_number(turnover, "turnover", "0 or more", lambda x: x >= 0))
+
+    def check_memory(self, ts: Float[Array, " time"]) -> None:
+        """Refuse a record of every bin at these times if it cannot fit. A run has three copies of it."""
+        classes = (math.prod(part(self.start, guild.name).densities.shape[1:]) for guild in self.guilds)
+        entries = sum(math.prod(guild.shape) * count for guild, count in zip(self.guilds, classes, strict=True))
+        check_fits(
+            float_bytes(3 * len(ts) * entries), "The outputs", f"ask for fewer bins, or fewer times than {len(ts)}"
+        )
 
     def first(self) -> Layout:
         """The start, as densities."""

@@ -72,6 +72,7 @@ def trait_distribution(
     """
     binned = Binned.of(model, start, mutation_rate, mutation_sd, bins, turnover)
     ts, system = checked_times(ts, model.discrete), System(model, binned.start)
+    binned.check_memory(ts)
     method = checked_method(system, ts, "auto", rtol, None, max_steps, densities=True, max_step=max_step)
     run = functools.partial(_run, binned, ts, method)
     result = in_two_passes(lambda: run(True), lambda: run(False)[0])

@@ -127,6 +127,7 @@ def individuals(
         raise ValueError("The model has discrete time, so it takes no max_step.")
     longest = checked_number(1e30 if max_step is None else max_step, "max_step", "above 0", lambda x: x > 0)
     _check_size(binned, size)
+    binned.check_memory(ts)
     binned, ts, size = on_derivative((binned, ts, size), _refuse_derivative)
     budget: Any = np.asarray(whole_number(max_steps, "max_steps", 1, 30_000_000), np.int32)
     known: Any = np.asarray(ts) if is_concrete(ts) else ts

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.interrupts import DaemonPool
 from .._core.options import whole_number
 from .._core.status import OK, SolverError, report
 from .._core.tracing import frozen, is_concrete
 from .._integrate.problem import STEP_BUDGET, STIFF
+from .._jax.interrupts import DaemonPool
 from ..dynamics._model import Model
 from ._estimate.conclusion import conclude, conclude_training, glance, only
 from ._estimate.plan import check_enough_data, plan

@@ -75,7 +75,7 @@ def critical_value(
         raise ValueError(f"span must be two finite numbers, the lower first, not {span!r}.")
     if integer and np.any(limits % 1):
         raise ValueError(f"With integer=True the span must be two whole numbers, not {span!r}.")
-    points, rounds = whole_number(points, "points", 2), whole_number(rounds, "rounds", 1)
+    points, rounds = whole_number(points, "points", 2, 10_000), whole_number(rounds, "rounds", 1, 1000)
     probability, confidence = fraction(probability, "probability"), fraction(confidence, "confidence")
 
     values, fixed, trying = [], [], np.linspace(limits[0], limits[1], points)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from .._core.compiling import compiled, recognising_once
 from .._core.devices import platform_of
+from .._core.memory import bytes_of, check_fits
 from .._core.options import whole_number
 from .._core.progress import progress_bar
 from .._core.status import INVALID_PARAMETERS, OK, Status, define, first_failure, mask, report
@@ -17,9 +18,9 @@ from .._core.text import number, table
 from .._core.tracing import as_floats, is_concrete, is_staging
 from ..dynamics._parameters import admissible, check_names, parameter_values
 from ._checkpoint import begin, checked, habitats
-from ._fixation import batched_keys, over_replicates
+from ._fixation import MOST_REPLICATES, batched_keys, over_replicates
 from ._model import Model
-from ._run import UPDATES_PER_LEG, Observer, named_series, run
+from ._run import UPDATES_PER_LEG, Observer, _observation, named_series, run
 
 NOT_SMOOTH = define(
     130, "not_smooth", "The differences did not settle as the step shrank; look for a jump in the parameter's effect."
@@ -123,13 +124,17 @@ def derivative(
     """
     start, key = checked(model, start, key)
     check_names(type(model), [name], parameter_values(model))
-    generations, replicates = whole_number(generations, "generations", 0), whole_number(replicates, "replicates", 2)
+    generations = whole_number(generations, "generations", 0)
+    replicates = whole_number(replicates, "replicates", 2, MOST_REPLICATES)
     if getattr(model, name).ndim:
         raise ValueError(f"{name} holds several numbers, and the derivative is in one.")
     widest = None if step is None else as_floats(step, "step")
     if widest is not None and (widest.ndim or (is_concrete(widest) and not 0 < widest < np.inf)):
         raise ValueError(f"step must be one positive number, not {step!r}.")
     first = begin(model, start, generations, key)
+    # The search holds the quotients of two steps, each in pieces and joined, and their difference.
+    records = 6 * replicates * (generations + 1) * bytes_of(_observation(model, first.state, observe))
+    check_fits(records, f"{replicates:,} replicates of {generations:,} generations", "use fewer, or observe less")
     keys = batched_keys(key, replicates, start, platform_of((model, start, key)) == "cpu")
     widest, sides = _stencil(model, name, widest)
     if is_concrete(sides) and not np.any(sides):

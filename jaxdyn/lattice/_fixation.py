@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 from .._batching.loops import while_loop
 from .._core.compiling import compiled, recognising_once
 from .._core.devices import platform_of
+from .._core.memory import check_fits
 from .._core.options import fraction, whole_number
 from .._core.progress import progress_bar
 from .._core.status import Status, mask, report
@@ -24,6 +25,8 @@ from ._run import UPDATES_PER_LEG
 
 Event = Callable[[Any, PyTree], Bool[ArrayLike, ""]]
 
+MOST_REPLICATES = 10**8
+_BYTES_OF_A_REPLICATE = 200  # its key and its outcome, with their copies
 _HABITATS_PER_BATCH = 2**12  # enough to fill a CPU, and few, as a batch lasts as long as its slowest run
 _HABITATS_PER_BATCH_ON_ACCELERATORS = 2**22
 
@@ -148,7 +151,8 @@ def fixation_probability(
         SolverError: If a run fails.
     """
     start, key = checked(model, start, key)
-    generations, replicates = whole_number(generations, "generations", 0), whole_number(replicates, "replicates", 1)
+    generations = whole_number(generations, "generations", 0)
+    replicates = whole_number(replicates, "replicates", 1, MOST_REPLICATES)
     confidence = fraction(confidence, "confidence")
     batches = len(keys := batched_keys(key, replicates, start, platform_of((model, start, key)) == "cpu"))
 
@@ -164,7 +168,9 @@ def fixation_probability(
         else:
             found = [outcomes(keys[batch]) for batch in range(batches)]
             columns = [(np if is_concrete(column) else jnp).stack(column) for column in zip(*found, strict=True)]
-    result = _summary(tuple(columns), replicates, confidence)
+    # SciPy cannot run in compiled code, so a traced count looks its interval up among those of all counts.
+    counts = np.ravel(columns[1])[:replicates].sum(keepdims=True) if is_concrete(columns) else np.arange(replicates + 1)
+    result = _summary(tuple(columns), exact_interval(counts, replicates, confidence), replicates, confidence)
     report(result.status, throw)
     return result
 
@@ -183,6 +189,7 @@ def over_replicates(batch: Callable[[PRNGKeyArray], PyTree], key: PRNGKeyArray, 
 
 def batched_keys(key: PRNGKeyArray, replicates: int, start: PyTree, on_cpu: bool) -> PRNGKeyArray:
     """A key for each replicate, with a row for each batch. The first keys fill up the last batch."""
+    check_fits(_BYTES_OF_A_REPLICATE * replicates, f"{replicates:,} replicates", "use fewer")
     room = _HABITATS_PER_BATCH if on_cpu else _HABITATS_PER_BATCH_ON_ACCELERATORS
     batches = -(-replicates // max(1, room // habitats(start)))
     size = -(-replicates // batches)
@@ -250,9 +257,11 @@ def _verdicts(model: Model, last: Checkpoint, event: Event | None) -> FixationTi
 
 
 @compiled("none")
-def _summary(columns: tuple[Any, ...], replicates: int, confidence: float) -> Fixation:
+def _summary(
+    columns: tuple[Any, ...], intervals: Float[Any, "count 2"], replicates: int, confidence: float
+) -> Fixation:
     times, fixed, lost, codes = (column.ravel()[:replicates] for column in columns)
     times, fixed, status = jnp.where(fixed | (codes != 0), times, jnp.inf), jnp.sum(fixed), Status(jnp.max(codes))
-    interval = jnp.asarray(exact_interval(np.arange(replicates + 1), replicates, confidence))[fixed]
+    interval = intervals[0] if len(intervals) == 1 else jnp.asarray(intervals)[fixed]
     numbers = (fixed.astype(float) / replicates, interval, fixed.astype(float), jnp.sum(lost, dtype=float))
     return Fixation(*mask(numbers, status.ok), times, status, confidence)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 
 from .._batching.loops import counted_loop
 from .._core.compiling import compiled, recognising_once
+from .._core.memory import bytes_of, check_fits
 from .._core.options import whole_number
 from .._core.progress import progress_bar
 from .._core.status import Status, mask
@@ -22,6 +23,7 @@ from ._model import Model
 Observer = Callable[[Any, PyTree], PyTree]
 
 _LONGEST_LEG = 128  # generations between returns to Python, and the length of the buffer that they fill
+_BYTES_OF_A_PIECE = 500  # what Python and JAX keep for each array of a record, beside its numbers
 
 UPDATES_PER_LEG = 2**21  # habitats times generations between returns to Python, where progress shows and Ctrl-C works
 
@@ -105,6 +107,7 @@ def run(
     generations = whole_number(generations, "generations", 0)
     every = None if snapshot_every is None else whole_number(snapshot_every, "snapshot_every", 1)
     first = begin(model, start, generations, key)
+    _check_memory(model, first.state, generations, every, observe)
     if is_staging():
         last, observed, snapshots = _all_at_once(model, first, key, generations, every, observe)
     else:
@@ -122,6 +125,16 @@ def named_series(observed: PyTree, leading: int) -> dict[str, np.ndarray]:
         for index in np.ndindex(values.shape[leading:]):
             series[name + (str(list(index)) if index else "")] = values[(..., *index)]
     return series
+
+
+def _check_memory(model: Model, state: PyTree, generations: int, every: int | None, observe: Observer | None) -> None:
+    """Refuse records that cannot fit. A run has three copies of them: in pieces, joined, and masked."""
+    observed = (generations + 1) * bytes_of((np.int32(0), _observation(model, state, observe)))
+    check_fits(3 * observed, f"The record of {generations:,} generations", "observe less, or make shorter runs")
+    if every is not None:
+        count = generations // every + 1
+        needed = observed + count * (bytes_of(_snapshot(model, state)) + _BYTES_OF_A_PIECE)
+        check_fits(3 * needed, f"{count:,} snapshots", "raise snapshot_every")
 
 
 def _leg_by_leg(

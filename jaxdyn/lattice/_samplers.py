@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Float32, Int32, PRNGKeyArray, Shaped, UInt32
 
+from .._core.memory import check_fits
 from .._core.status import Status, define, first_failure, report
 from .._core.tracing import is_concrete
 from .._jax.kernels import per_cell
@@ -108,6 +109,7 @@ def scatter(key: PRNGKeyArray, count: ArrayLike, shape: Sequence[int]) -> Int32[
     """
     if jnp.ndim(count) != 0 or len(shape) != 2:
         raise ValueError("scatter takes a single count, and the shape (rows, columns).")
+    check_fits(12 * math.prod(shape), f"A lattice of shape {tuple(shape)}", "make it smaller")
     valid = is_count(jnp.asarray(count), MOST_SCATTERED)
     demand(valid, f"The count must be a whole number from 0 to {MOST_SCATTERED}.")
     return jnp.where(valid, _scatter(key, jnp.where(valid, count, 0).astype(jnp.int32), tuple(shape)), -1)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
+from .._core.memory import check_fits
+
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
@@ -39,6 +41,7 @@ def streams(key: PRNGKeyArray, lanes: int) -> Streams:
     """`lanes` streams, no two of them alike."""
     if lanes >= 2**31:
         raise ValueError(f"A sampler draws fewer than 2**31 numbers at once, not {lanes}.")
+    check_fits(32 * lanes, f"{lanes:,} draws at once", "make the shape smaller")
     first, *others = jax.random.key_data(key)
     position = early = _mix(jnp.arange(lanes, dtype=jnp.uint32) * _GOLDEN, first)
     for word in others:

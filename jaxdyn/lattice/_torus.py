@@ -1,6 +1,7 @@
 """The torus: neighbours and movement. A field is an array whose last two axes are rows and columns."""
 
 import functools
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int32, PRNGKeyArray, Shaped
 
+from .._core.memory import check_fits
 from ._samplers import binomial
 
 T = TypeVar("T")
@@ -127,5 +129,6 @@ def clump(shape: int | Sequence[int], side: int, value: ArrayLike = 1) -> Shaped
         raise ValueError(f"shape must be a positive whole number or a pair of them, not {shape!r}.")
     if not isinstance(side, numbers.Integral) or not 0 <= side <= min(sizes):
         raise ValueError(f"The side of the clump must be a whole number from 0 to {min(sizes)}, not {side!r}.")
+    check_fits(2 * math.prod(sizes) * jnp.result_type(value).itemsize, f"A lattice of shape {sizes}", "make it smaller")
     block = tuple(slice((size - side) // 2, (size + side) // 2) for size in sizes)
     return jnp.zeros(sizes, jnp.result_type(value)).at[block].set(value)

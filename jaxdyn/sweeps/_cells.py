@@ -61,7 +61,7 @@ def cells_of(model: Parametrised, axes: Any, replicates: int | None, key: Any) -
     if replicates is not None:
         if key is None:
             raise ValueError("replicates needs a key, as in key=jax.random.key(0); fn is then fn(model, key).")
-        sizes["replicate"] = whole_number(replicates, "replicates")
+        sizes["replicate"] = whole_number(replicates, "replicates", 1, 10**8)
     return Cells(sizes, swept, coords, sizes.get("replicate", 1), None if key is None else _key_data(key))
 
 

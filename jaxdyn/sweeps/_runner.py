@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Int, PyTree, UInt32
 
 from .._core.devices import local_devices
-from .._core.memory import room_on
+from .._core.memory import check_fits, room_on
 from ..dynamics._parameters import Parametrised
 from ._cells import Cells
 from ._kernel import Kernel
@@ -66,6 +66,7 @@ class Runner:
                 while self._may_lower and self._lanes > 1 and found.nbytes > room:
                     self._lanes = max(1, self._lanes >> (found.nbytes // max(room, 1)).bit_length())
                     found = self._with_lanes(first_pass)
+                check_fits(found.nbytes, f"{self._lanes} cells at once", "lower lanes, or make a cell smaller")
                 found.executable(*found.call.xs)  # a first call holds up other threads, so it is empty
                 _ = found.call.program.signature
                 self._passes[first_pass] = found

@@ -87,7 +87,7 @@ def sweep(
     if not is_concrete((model, key)):
         raise ValueError("jd.sweep cannot run under jit, vmap or grad; put those inside fn.")
     batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
-    lanes = None if lanes is None else whole_number(lanes, "lanes")
+    lanes = None if lanes is None else whole_number(lanes, "lanes", 1, 2**24)
     if client is not None:
         check_client(client)
     cells = cells_of(model, axes, replicates, key)

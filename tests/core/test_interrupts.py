@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxdyn._core.interrupts import DaemonPool, interruptible
+from jaxdyn._jax.interrupts import DaemonPool, interruptible
 
 # Each of these programs would run for hours. The child interrupts itself once the program is under way.
 PRELUDE = """

@@ -24,8 +24,8 @@ from jax.experimental.layout import Layout
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from ..._jax import kernels
+from ..._jax.interrupts import interruptible
 from .. import cache
-from ..interrupts import interruptible
 from .libraries import VERSIONED
 
 Tier = Literal["none", "one_cycle", "loops", "scalars", "vectors"]

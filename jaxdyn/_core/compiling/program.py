@@ -18,8 +18,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ..._jax import kernels
+from ..._jax.interrupts import interruptible
 from ..devices import in_shard_map, outside_shard_map, platform_of, varying_alike
-from ..interrupts import interruptible
+from ..memory import check_fits
 from .executable import FOR_A_BATCH, Tier, build, keep, key_of, load, recall, waiting
 from .fresh import context_for_tracing, in_context
 from .rewriting import unordered
@@ -260,9 +261,14 @@ def _lower(context: Any, *xs: Any, program: Program) -> Any:
         return mlir.lower_fun(lambda *xs: program.inline(*xs))(context.replace(avals_in=plain), *xs)
 
 
+def _execute(*xs: Any, program: Program) -> Arrays:
+    check_fits(program.working_memory(xs), "This call", "use a smaller batch or state, or lower a size")
+    return interruptible(program.executable(xs), *xs)
+
+
 _call = Primitive("program")
 _call.multiple_results = True
-_call.def_impl(lambda *xs, program: interruptible(program.executable(xs), *xs))
+_call.def_impl(_execute)
 _call.def_abstract_eval(_abstract)
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose

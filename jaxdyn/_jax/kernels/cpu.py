@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..interrupts import interruptible
 from . import llvm
 from .batch import Batch, Cell
 from .gpu import as_words
@@ -47,7 +48,7 @@ def launch(batch: Batch, cell: Cell, operands: Sequence[Array]) -> list[Array]:
     name = f"jaxdyn_kernel_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     if name not in _loaded:
         machine = _machine()
-        register({name: machine.emit_object(llvm.optimised(text, machine))})
+        register({name: interruptible(lambda: machine.emit_object(llvm.optimised(text, machine)))})
 
     groups = -(-batch.count // width)
     threads = max(1, min(CORES, groups, groups * code.operations // _WORK_OF_A_THREAD))

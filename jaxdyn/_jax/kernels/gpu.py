@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..interrupts import interruptible
 from . import llvm
 from .batch import Batch, Cell
 from .ir import Code, Target, code_of
@@ -68,7 +69,7 @@ done:
 @functools.lru_cache(64)
 def _compiled(text: str) -> str:
     machine = llvm.binding().Target.from_triple("nvptx64-nvidia-cuda").create_target_machine(_OLDEST_CARD)
-    return machine.emit_assembly(llvm.optimised(text, machine))
+    return interruptible(lambda: machine.emit_assembly(llvm.optimised(text, machine)))
 
 
 def launch(batch: Batch, cell: Cell, operands: Sequence[Array]) -> list[Array]:

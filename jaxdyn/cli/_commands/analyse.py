@@ -60,7 +60,7 @@ def analyse(
 def _analyse_scalar(model: Any, bounds: Any, figure: FigureFile, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     import jax
 
-    from ..._core.interrupts import DaemonPool
+    from ..._jax.interrupts import DaemonPool
 
     # The time goes into compiling, so the two results compile side by side.
     with DaemonPool() as pool:

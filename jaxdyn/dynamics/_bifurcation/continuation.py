@@ -39,6 +39,7 @@ TOTAL_LEAKS = define(
 )
 
 _MOST_STATES = 500
+_MOST_STEPS, MOST_POINTS = 10**7, 10**5  # a result has room for all the steps and special points that are allowed
 
 
 def continuation(
@@ -84,7 +85,7 @@ def continuation(
         ('fold', 0.25)
     """
     dial, max_steps = Dial.of(model, name), checked_steps(max_step, max_steps)
-    max_bifurcations = whole_number(max_bifurcations, "max_bifurcations")
+    max_bifurcations = whole_number(max_bifurcations, "max_bifurcations", 1, MOST_POINTS)
     event = None
     if isinstance(start, Bifurcation):
         event, start = (start._event, start._origin) if start.parameter_name == dial.name else (None, start.state)
@@ -116,7 +117,7 @@ def checked_steps(max_step: Any, max_steps: Any) -> int:
     """`max_steps`, once both options are known to be usable."""
     if not (isinstance(max_step, numbers.Real) and 0 < float(max_step) <= 1):
         raise ValueError(f"max_step is a share of the span, above 0 and at most 1, not {max_step!r}.")
-    return whole_number(max_steps, "max_steps", 1, 2**30)
+    return whole_number(max_steps, "max_steps", 1, _MOST_STEPS)
 
 
 def checked_span(model: Parametrised, dial: Dial, span: Any, value: Scalar) -> Float[Array, "2"]:

@@ -119,7 +119,7 @@ def cycle(
         (2, 1.502941)
     """
     system = System.of(model, y0)
-    n = whole_number(n, "n", 2)
+    n = whole_number(n, "n", 2, 10**7)
     if not 0 < system.size <= _MOST_STATES:
         raise ValueError(f"jd.cycle takes a state of at least 1 and at most {_MOST_STATES} entries.")
     guess = None if period is None else as_floats(period, "period")

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core.compiling import compiled
+from ..._core.memory import check_fits, float_bytes
 from ..._core.options import whole_number
 from ..._core.padding import is_countable, length_of, row_of, trimmed
 from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, NON_FINITE, OK, Status, define, first_failure, report
@@ -130,8 +131,8 @@ def equilibria(
         >>> found.states.round(6).tolist(), found.stable.tolist()
         ([0.0, 0.25, 1.0], [True, False, True])
     """
-    starts = whole_number(starts, "starts")
-    max_equilibria = whole_number(max_equilibria, "max_equilibria")
+    starts = whole_number(starts, "starts", 1, 10**7)
+    max_equilibria = whole_number(max_equilibria, "max_equilibria", 1, 10**6)
     single = [isinstance(bound, int | float) or getattr(bound, "shape", None) == () for bound in (lower, upper)]
     names = getattr(model, "state_names", None) or ()
     like = jnp.full(len(names), upper) if all(single) and len(names) > 1 else lower if single[1] else upper
@@ -146,6 +147,8 @@ def equilibria(
         raise ValueError(f"lower has {low.size} entries and upper has {high.size}; they must be alike.")
     if is_concrete((low, high)) and not np.all(np.isfinite(width := np.subtract(high, low)) & (width >= 0)):
         raise ValueError("lower and upper must be finite, and no entry of lower may exceed that of upper.")
+    # The starts are a constant of the program, of which tracing and compiling make many copies.
+    check_fits(float_bytes(16 * starts * low.size), f"{starts:,} starts", "use fewer")
     result = _search(system, low, high, starts, max_equilibria, totals is not None)
     report(result.status, throw)
     if throw and is_countable(result.count) and starts > 1 and np.any(np.asarray(result._hits) == 1):

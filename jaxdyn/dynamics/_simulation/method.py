@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.memory import free_memory
+from ..._core.memory import check_fits, float_bytes
 from ..._core.options import whole_number
 from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, first_failure
 from ..._core.tracing import as_floats, frozen, is_concrete, tolerance
@@ -34,7 +34,6 @@ MAX_STEPS = 200_000
 
 _SOLVERS = ("auto", "explicit", "implicit", "banded", "stabilised")
 _MOST_DENSE = 2000
-_SURELY_FITS = 2**27  # bytes of output, for which asking the system would take longer than the run
 _DENSE_ENTRIES = 2**21  # by default, dense output keeps steps of this many entries in all
 
 
@@ -110,10 +109,8 @@ def checked_method(
 def check_memory(system: System, ts: Float[Array, " time"], method: Method) -> None:
     """Refuse outputs that this machine could not hold. A run has two copies of them."""
     states = len(ts) + 7 * method.max_steps * method.dense
-    needed = 2 * states * ts.dtype.itemsize * system.size
-    if needed > _SURELY_FITS and needed > (memory := free_memory()):
-        cure = "leave out dense=True, or lower max_steps" if method.dense else f"ask for fewer times than {len(ts)}"
-        raise ValueError(f"The outputs need {needed / 1e9:.3g} GB of memory, and {memory / 1e9:.3g} are free; {cure}.")
+    cure = "leave out dense=True, or lower max_steps" if method.dense else f"ask for fewer times than {len(ts)}"
+    check_fits(float_bytes(2 * states * system.size), "The outputs", cure)
 
 
 def _positive(given: Any, name: str) -> Float[Array, ""] | None:

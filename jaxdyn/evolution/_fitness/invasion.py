@@ -115,7 +115,8 @@ def invasion_exponent(
     """
     if isinstance(model, FitnessModel):
         raise ValueError(f"{type(model).__name__} is a FitnessModel, which has no dynamics; use jd.invasion_fitness.")
-    seen = over_a_run(laid_out(model, resident), key, duration, smooth=False, blocks=whole_number(blocks, "blocks", 4))
+    blocks = whole_number(blocks, "blocks", 4, 10**6)
+    seen = over_a_run(laid_out(model, resident), key, duration, smooth=False, blocks=blocks)
     return InvasionExponent(*_invade(seen, mutant, resident, start, False, throw))
 
 

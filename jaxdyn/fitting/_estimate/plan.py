@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.compiling import compiled
+from ..._core.memory import check_fits, float_bytes
 from ...dynamics._nested import is_within
 from .._likelihood.cases import Cases
 from .._likelihood.initial import plan_initial
@@ -27,7 +28,7 @@ from .._optimise.coordinates import (
 )
 from .unknowns import Unknowns
 
-_MOST_DERIVATIVES = 50_000_000
+_COPIES = 8  # of each start's derivatives, that a search holds at once
 _FIRST_DISPERSION = 5.0
 
 
@@ -143,8 +144,8 @@ def check_enough_data(it: Statement, unknowns: Unknowns, starts: int) -> None:
         if own and count < 3:
             raise ValueError(f"Too few points: column {name!r} has {count}, which cannot fix its sigma; give sigma=.")
     width = max(it.stated.shape[1], len(data.columns))
-    if data.ts.size * unknowns.places.shape[1] * starts * width > _MOST_DERIVATIVES:
-        raise ValueError(f"starts × times × states × unknowns is above {_MOST_DERIVATIVES:,}; use fewer starts.")
+    jacobian, information = data.ts.size * width * unknowns.places.shape[1], len(unknowns.slots) ** 2
+    check_fits(float_bytes(_COPIES * starts * (jacobian + information)), f"{starts:,} starts", "use fewer starts")
 
 
 @compiled("none")

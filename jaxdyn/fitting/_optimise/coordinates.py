@@ -22,7 +22,7 @@ Bounds = Mapping[str, tuple[Any, Any]]
 Starts = int | Mapping[str, ArrayLike]
 
 MOST_UNKNOWNS = 200
-_MOST_STARTS = 4096
+_MOST_STARTS = 100_000
 
 
 class Coordinates(eqx.Module):

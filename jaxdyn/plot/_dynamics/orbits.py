@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
 from ..._core.compiling import compiled, recognising_once
+from ..._core.memory import check_fits
 from ..._core.progress import progress_bar
 from ..._core.status import Status
 from ..._core.tracing import as_floats
@@ -69,6 +70,8 @@ def orbit_diagram(
     if not 0 < duration < np.inf:
         raise ValueError(f"duration must be a positive number, not {duration!r}.")
     last = max(round(duration / period), 2)
+    if not peaks:  # Matplotlib keeps about ten numbers for each point
+        check_fits(8 * 10 * len(values) * (last // 2), "The diagram", "use a shorter duration, or fewer values")
     marks = np.append(0, np.linspace(duration / 2, duration, _SAMPLES) if peaks else np.arange(last // 2, last + 1))
 
     def run(value: Any) -> tuple[Any, Any]:

@@ -12,6 +12,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from ... import evolution
+from ..._core.options import whole_number
 from ..._core.text import number
 from ...evolution import Pip, SingularPoint
 from ...evolution._calling import check_model, given_traits, laid_out, scalar_range
@@ -31,6 +32,8 @@ _MARKERS = {
     "boundary": ("s", GREEN, "held at a bound"),
     "degenerate": ("X", PURPLE, "degenerate"),
 }
+
+_MOST_TRAITS = 10**6
 
 
 def pip(
@@ -125,6 +128,7 @@ def selection_gradient(
     if isinstance(points, Axes):
         points, ax = None, points
     check_model(model)
+    n = whole_number(n, "n", 2, _MOST_TRAITS)
     lower, upper = np.asarray(scalar_range(model, bounds, "plot.selection_gradient"))
     traits = np.asarray(Box.spanning(model, lower, upper, steps=n).grid((np.arange(n) + 0.5) / n))
 
@@ -178,6 +182,7 @@ def fitness_landscape(
         SolverError: If the residents cannot be solved.
     """
     laid_out(model, resident)  # which checks both
+    n = whole_number(n, "n", 2, _MOST_TRAITS)
     residents, guilds, shown = given_traits(resident), guilds_of(model), []
     for name in chosen_guilds(list(guilds), guild):
         lower, upper = scalar_range(guilds[name], bounds, "plot.fitness_landscape")

@@ -21,7 +21,7 @@ from ...._solve.curves.ends import gathered, in_order, nearest_point, to_front
 from ...._solve.implicit import implicit_root, with_jacobian_of
 from ..._parameters import Parametrised, admissible
 from ..branch import Bifurcation
-from ..continuation import checked_span, checked_steps, pose
+from ..continuation import MOST_POINTS, checked_span, checked_steps, pose
 from ..cycles.continue_cycle import UNCERTIFIED
 from ..cycles.curve import KINDS as CYCLE_KINDS
 from ..cycles.curve import CycleCurve
@@ -92,7 +92,7 @@ def bifurcation_curve(
         raise ValueError(f'spans must give two parameters, as in {{"r": (0, 1), "K": (1, 30)}}, not {spans!r}.')
     dials, limits = [Dial.of(model, name) for name in spans], list(spans.values())
     names, kind = tuple(dial.name for dial in dials), _checked_kind(start, kind)
-    max_steps, most = checked_steps(max_step, max_steps), whole_number(max_points, "max_points")
+    max_steps, most = checked_steps(max_step, max_steps), whole_number(max_points, "max_points", 1, MOST_POINTS)
     if names.count(start.parameter_name) != 1:
         raise ValueError(f"The start is a bifurcation in {start.parameter_name}, so that must be one of the two spans.")
     own, start = names.index(start.parameter_name), frozen(start)

@@ -21,7 +21,7 @@ from ...._solve.curves.ends import gathered, in_order, nearest_point, to_front
 from ...._solve.implicit import implicit_root, with_jacobian_of
 from ..._model import Model
 from ..._parameters import admissible
-from ..continuation import checked_span, checked_steps
+from ..continuation import MOST_POINTS, checked_span, checked_steps
 from ..equilibrium_curve import Dial
 from ..listing import Listing, conclude, end_of
 from .curve import FLIP, TORUS, CycleCurve
@@ -87,7 +87,7 @@ def continue_cycle(
         SolverError: If no cycle is found near `start`.
     """
     dial, max_steps = Dial.of(model, name), checked_steps(max_step, max_steps)
-    most = whole_number(max_bifurcations, "max_bifurcations")
+    most = whole_number(max_bifurcations, "max_bifurcations", 1, MOST_POINTS)
     span = frozen(checked_span(model, dial, span, getattr(start, "parameter", dial.read(model))))
     seed = seed_of(model, dial, start)
     curve = cycle_curve(model, dial, seed.frame, span)
