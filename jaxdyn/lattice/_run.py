@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 
-from .._batching.loops import counted_loop
+from .._batching.loops import BLOCK, counted_loop
 from .._core.compiling import compiled, recognising_once
+from .._core.devices import platform_of
 from .._core.memory import bytes_of, check_fits
 from .._core.options import whole_number
 from .._core.progress import progress_bar
@@ -22,10 +23,11 @@ from ._model import Model
 
 Observer = Callable[[Any, PyTree], PyTree]
 
-_LONGEST_LEG = 128  # generations between returns to Python, and the length of the buffer that they fill
+_LONGEST_LEG = 256  # generations between returns to Python, and the length of the buffer that they fill
 _BYTES_OF_A_PIECE = 500  # what Python and JAX keep for each array of a record, beside its numbers
 
 UPDATES_PER_LEG = 2**21  # habitats times generations between returns to Python, where progress shows and Ctrl-C works
+_UPDATES_PER_LEG_ON_ACCELERATORS = 2**28
 
 
 class Run(eqx.Module):
@@ -127,6 +129,13 @@ def named_series(observed: PyTree, leading: int) -> dict[str, np.ndarray]:
     return series
 
 
+def leg_length(size: int, platform: str) -> int:
+    """The generations of so many habitats that take a few tenths of a second. An accelerator takes whole blocks."""
+    if platform == "cpu":
+        return max(1, UPDATES_PER_LEG // size)
+    return BLOCK * max(1, _UPDATES_PER_LEG_ON_ACCELERATORS // size // BLOCK)
+
+
 def _check_memory(model: Model, state: PyTree, generations: int, every: int | None, observe: Observer | None) -> None:
     """Refuse records that cannot fit. A run has three copies of them: in pieces, joined, and masked."""
     observed = (generations + 1) * bytes_of((np.int32(0), _observation(model, state, observe)))
@@ -148,7 +157,7 @@ def _leg_by_leg(
 ) -> tuple[Checkpoint, PyTree, PyTree]:
     """Drive the run from Python, with one compiled leg for any number of generations."""
     size = habitats(now.state)
-    longest = int(np.clip(UPDATES_PER_LEG // size, 1, _LONGEST_LEG))
+    longest = min(leg_length(size, platform_of((model, now, key))), _LONGEST_LEG)
     observed = [jax.tree.map(lambda leaf: leaf[None], _observation(model, now.state, observe))]
     snapshots = [] if every is None else [_snapshot(model, now.state)]
     done = 0
