@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,22 @@ from equinox.internal import unvmap_any
 from jaxtyping import Array, Float, Int
 
 from .._core.status import NON_FINITE, OK, first_failure
-from .._core.tracing import frozen
+from .._core.tracing import frozen, select
 from .driver import AbstractController, stop_if
 from .explicit import Scalar
 from .guard import Report
-from .problem import BLOW_UP, FINEST_SHARE, NOT_BANDED, STEP_BUDGET, STEP_UNDERFLOW, STIFF, Problem, shortest_step
+from .problem import (
+    BLOW_UP,
+    CONTROLLER_FAILED,
+    FINEST_SHARE,
+    NOT_BANDED,
+    STEP_BUDGET,
+    STEP_UNDERFLOW,
+    STIFF,
+    Problem,
+    shortest_step,
+)
+from .timetable import first_after
 
 _STEPS_PER_PERIOD = 64
 _STIFF_STEPS = 40  # this many steps in a row, each longer than the fastest time scale, are a sign of stiffness
@@ -79,15 +91,19 @@ class Controller(AbstractController):
         taken, inner, arrives = frozen(t1 - t0), None, t1 >= state.stop
         if problem.schedule is not None:
             return self._replay(problem, state, t1, report)
+        cut_short, gave_up = arrives & (taken < 0.5 * state.h), False
         if problem.controller is not None:
             given = frozen((t0, t1, y0, y1_candidate, args, report.error))
-            keep, start, end, _, inner, _ = problem.controller.adapt_step_size(*given, error_order, state.inner)
+            keep, start, end, _, inner, result = problem.controller.adapt_step_size(*given, error_order, state.inner)
             keep, h = keep & jnp.isfinite(report.ratio), frozen(end - start)
+            # A step that a stop ended may be below the controller's least, through no fault of the equations.
+            inner = select(keep & cut_short, state.inner, inner)
+            gave_up = (result != diffrax.RESULTS.successful) & ~(keep & arrives)
         elif problem.fixed:
             keep, h = jnp.isfinite(report.ratio), state.h
         else:
             keep, h = report.ratio <= 1, resized(taken, report.ratio, error_order)
-        h = jnp.where(keep & arrives & (taken < 0.5 * state.h), jnp.maximum(h, state.h), h)
+        h = jnp.where(keep & cut_short, jnp.maximum(h, state.h), h)
         stuck = ~keep if problem.fixed else ~(h >= shortest_step(t0))
         if problem.noise is not None:
             stuck |= ~keep & (taken <= 1.01 * FINEST_SHARE * problem.end)
@@ -104,6 +120,7 @@ class Controller(AbstractController):
         code = first_failure(
             ((report.code != OK) & (keep | (report.code == NOT_BANDED)), report.code.astype(jnp.int32)),
             (finished, OK),
+            (gave_up, CONTROLLER_FAILED),
             (stuck & huge, BLOW_UP),
             (stuck & jnp.isinf(report.ratio), NON_FINITE),
             (stuck, STEP_UNDERFLOW),
@@ -132,7 +149,7 @@ class Controller(AbstractController):
         return self.on_outputs or not problem.timetable.empty
 
     def _next_stop(self, problem: Problem, t: Scalar) -> Scalar:
-        end = problem.ts[jnp.argmax(problem.ts > t)] if self.on_outputs else problem.ts[-1]
+        end = problem.ts[first_after(problem.ts, t)] if self.on_outputs else problem.ts[-1]
         return problem.timetable.next_stop(t, end, problem.ts[-1] - problem.ts[0])
 
 

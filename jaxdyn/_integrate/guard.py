@@ -21,6 +21,7 @@ from .explicit import AbstractFieldSolver, Generation, RungeKutta, Scalar, Vecto
 from .positivity import Lost, examine, underflowing
 from .problem import DENSITY_UNDERFLOW, NOT_BANDED, STEP_TOO_LONG, Problem, shortest_step
 from .rosenbrock import Rodas5P
+from .timetable import first_after
 
 STOPPED = -1  # by `until`; it shares a field with the status codes
 
@@ -238,7 +239,8 @@ def _is_read_within(problem: Problem, t0: Scalar, t1: Scalar) -> Bool[Array, ""]
     """Whether the interpolant of this step will be used."""
     if problem.dense or problem.until is not None:
         return True
-    return jnp.any((problem.ts > t0) & (problem.ts < t1))
+    output = problem.ts[first_after(problem.ts, t0)]
+    return (output > t0) & (output < t1)
 
 
 def _error_ratio(problem: Problem, solver: Any, y0: Vector, y1: Vector, error: Vector, scale: Vector) -> Scalar:

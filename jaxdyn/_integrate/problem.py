@@ -42,6 +42,11 @@ DENSITY_UNDERFLOW = define(
 STEP_TOO_LONG = define(
     16, "step_too_long", "A fixed step took a density below zero, which the equations cannot do; shorten dt."
 )
+CONTROLLER_FAILED = define(
+    17,
+    "controller_failed",
+    "The stepsize_controller gave up, as when it needs a step below its dtmin; lower dtmin, or loosen its tolerances.",
+)
 
 FINEST_SHARE = 2.0**-24  # of a run with noise, that an adaptive step may be
 

@@ -15,6 +15,7 @@ from .._batching.both_modes import tangents_of
 from .._core.status import OK, mask
 from .._core.tracing import frozen, select
 from .._solve.bracket import first_positive
+from .._solve.curves.derivatives import tether, undefined_unless
 from .chebyshev import Chebyshev
 from .controller import Controller
 from .driver import FORWARD, drive, reverse_for
@@ -108,8 +109,11 @@ def _solve(
     reached, final = jnp.where(progress.code == OK, problem.end, frozen(progress.reached)), ys[-1]
     if problem.until is not None:
         (last, low, high), until, origin = watched.last, problem.until, problem.timetable.origin
-        event = first_positive(lambda t: until(origin + t, last.evaluate(t)), low, high)
-        event = jnp.where(event >= last.late, last.t1, event)
+        event, smooth = first_positive(lambda t: until(origin + t, last.evaluate(t)), low, high)
+        # Where the level jumps, the time moves with the parameters but nothing tells how. A pulse's time is known.
+        by_pulse = (event >= last.late) & (last.late < last.t1)
+        defined = smooth | by_pulse | (high <= low) | (progress.code != STOPPED)
+        event = jnp.where(event >= last.late, last.t1, event) + undefined_unless(defined, tether((last.inner, until)))
         reached, final = select(progress.code == STOPPED, (event, last.evaluate(event)), (reached, final))
     code = jnp.where(progress.code == STOPPED, OK, progress.code)
     facts = jnp.array(False), frozen(watched.flagged), jnp.array(isinstance(solver, Rodas5P)), progress.schedule

@@ -41,22 +41,34 @@ class Bracket(NamedTuple):
         return (fa == 0) | (jnp.abs(b - a) <= distance) | (jnp.abs(fa) <= slope * distance)
 
 
+class Event(NamedTuple):
+    """Where a level turns positive. Only if it is `smooth` there, and does not jump, has the `time` derivatives."""
+
+    time: Float[Array, ""]
+    smooth: Bool[Array, ""]
+
+
 def first_positive(
     level: Callable[[Float[Array, ""]], Float[Array, ""]], low: Float[Array, ""], high: Float[Array, ""]
-) -> Float[Array, ""]:
+) -> Event:
     """Where `level` turns positive between `low` and `high`. Two Newton steps at the end carry its derivatives."""
     low, high = frozen((low, high))
     close = 4 * jnp.finfo(high.dtype).eps * (jnp.abs(low) + jnp.abs(high))
+    below, above = frozen(jax.vmap(level)(jnp.stack([low, high])))
+
+    def nonzero(value: Array) -> Array:
+        """A level that is clipped stays at 0 until the event, so a 0 must not pass for the root."""
+        return jnp.where(value == 0, -jnp.abs(above), value)
 
     def narrow(_: Array, bracket: Bracket) -> Bracket:
         x = bracket.proposal()
-        return select(bracket.within(close), bracket, bracket.narrowed(x, frozen(level(x))))
+        return select(bracket.within(close), bracket, bracket.narrowed(x, nonzero(frozen(level(x)))))
 
-    below, above = frozen(jax.vmap(level)(jnp.stack([low, high])))
-    a, b, _, fa, *_ = jax.lax.fori_loop(0, 60, narrow, Bracket(high, low, low, above, below, below))
+    a, b, _, fa, *_ = jax.lax.fori_loop(0, 60, narrow, Bracket(high, low, low, above, nonzero(below), nonzero(below)))
     x = frozen(jnp.where((fa < 0) & (jnp.abs(b - a) <= close), b, a))  # beyond a jump, not before it
+    smooth = jnp.array(False)
     for _ in range(2):
         value, slope = jax.jvp(level, (x,), (jnp.ones_like(x),))
-        smooth = (slope > 0) & (jnp.abs(value) <= (1e-6 * (high - low) + close) * slope) & (high > low)
-        x = x - jnp.where(smooth, value / jnp.where(smooth, slope, 1.0), 0.0)
-    return x
+        usable = (slope > 0) & (jnp.abs(value) <= (1e-6 * (high - low) + close) * slope) & (high > low)
+        x, smooth = x - jnp.where(usable, value / jnp.where(usable, slope, 1.0), 0.0), smooth | usable
+    return Event(x, smooth)

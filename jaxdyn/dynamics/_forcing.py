@@ -80,7 +80,8 @@ def pulse(
     """Declare a method `(self, t, y)` of a `jd.Model` to be a pulse: it returns the state just after time `t`.
 
     An output at the time of a pulse shows the state after it, and no pulse acts at the start of a run. Pulses at one
-    time act in the order of their definitions. In discrete time a pulse acts on the generation that it is dated to.
+    time act in the order of their definitions, and a time that is listed twice acts twice. In discrete time a pulse
+    acts on the generation that it is dated to.
 
     In a model that evolves, the method is `(self, trait, env)`, and returns what the densities of a type are multiplied
     by: a number, one per class, or a matrix over the classes. So the pulse is part of fitness.

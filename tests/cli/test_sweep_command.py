@@ -155,3 +155,25 @@ def test_a_table_is_read_with_care(command):
     assert "line 2 has 2 cells" in command(*words)[2]
     Path("sets.csv").write_text("h;K\n0,5;8\n1,5;9\n")
     assert command(*words)[0] == 0 and pd.read_csv("out.csv").h.tolist() == [0.5, 1.5]
+
+
+PREDATION = """
+import jax.numpy as jnp, jaxdyn as jd
+
+class Predation(jd.Model):
+    K: float = 300.0
+    h: float = 0.1
+    state_names = ("prey", "predator")
+    def vector_field(self, t, y):
+        eaten = 0.05 * y[0] * y[1] / (1 + 0.05 * self.h * y[0])
+        return jnp.array([2 * y[0] * (1 - y[0] / self.K) - eaten, 0.5 * eaten - y[1]])
+"""
+
+
+def test_a_poor_guess_does_not_fall_to_the_empty_state(command):
+    Path("m.py").write_text(PREDATION)
+    assert command(*split("sweep m.py --vary K=200,420,470,900 --vary h=0.42,0.435 --start 40,50 --csv a.csv"))[0] == 0
+    rows = pd.read_csv("a.csv")
+    np.testing.assert_allclose(rows.prey, np.minimum(20 / (0.5 - rows.h), rows.K))  # else the predator starves
+    hopf = 20 * (0.5 + rows.h) / (rows.h * (0.5 - rows.h))
+    assert (rows.stability == "stable").tolist() == (hopf > rows.K).tolist()

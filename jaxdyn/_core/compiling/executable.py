@@ -28,7 +28,7 @@ from ..._jax.interrupts import interruptible
 from .. import cache
 from .libraries import VERSIONED
 
-Tier = Literal["none", "one_cycle", "loops", "scalars", "vectors"]
+Tier = Literal["none", "one_cycle", "loops", "scalars", "outputs", "vectors"]
 
 # The older emitters compile a program of many tiny operations in about half the time. Their code is slower on long
 # vectors: several times on a lattice.
@@ -52,6 +52,9 @@ _TIERS: dict[Tier, dict[str, Any]] = {
     "one_cycle": _UNOPTIMISED,
     "loops": _OLDER_EMITTERS | _WIDE | _NESTED | _IN_PARTS,
     "scalars": _OLDER_EMITTERS | _WIDE | _IN_PARTS,
+    # A loop that writes one of many outputs at a time. XLA would split each write among threads, going by the size of
+    # the whole array, and a batch would take three times as long.
+    "outputs": _OLDER_EMITTERS | _WIDE | _IN_PARTS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
     "vectors": _WIDE | _OWN_REDUCTIONS,
 }
 _SECONDS_OF_SILENCE = 2.0

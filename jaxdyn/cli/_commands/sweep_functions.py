@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 from ..._core.labels import Label
 from ..._core.text import suggest
-from ...dynamics import Model, equilibrium
+from ...dynamics import Model
+from ...dynamics._equilibria.invaded import equilibrium_with_its_species
 from ...evolution import CoevolutionModel, EvolutionaryModel, FitnessModel, singular_point, singular_points
 
 _ATTRACTING = ("css", "branching", "boundary")
@@ -72,7 +73,7 @@ def _one_point(guess: Any, model: Any) -> dict[str, Any]:
 
 
 def _equilibrium(guess: Any, model: Model) -> dict[str, Any]:
-    found = equilibrium(model, guess)
+    found = equilibrium_with_its_species(model, guess)
     values, names = model._pack(found.state), model._names(found.state)
     states = dict(zip(names, values, strict=True)) if model.state_names else {"state": values}
     return {"stability": Label(jnp.where(found.stable, 0, 1), ("stable", "unstable"))} | states

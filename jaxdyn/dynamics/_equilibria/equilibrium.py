@@ -206,7 +206,7 @@ def _solve(system: System, max_steps: int, thorough: bool) -> tuple[Equilibrium,
     negative = jnp.any(root < 0)
     doubtful = jnp.all(start >= 0) & (negative | (code != OK))
     if totals is not None:
-        positive, reached, other = where_needed(doubtful, _non_negative_root, system, totals, root, chunk=16)
+        positive, reached, other = where_needed(doubtful, non_negative_root, system, totals, root, chunk=16)
         root = jnp.where(reached, other, root)
         code = jnp.where(reached, OK, first_failure((code != OK, code), (positive & negative, NEGATIVE_ROOT)))
     code = first_failure(
@@ -221,7 +221,7 @@ def _solve(system: System, max_steps: int, thorough: bool) -> tuple[Equilibrium,
     return result, doubtful | singular
 
 
-def _non_negative_root(system: System, totals: Totals, first: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+def non_negative_root(system: System, totals: Totals, first: Float[Array, " n"]) -> tuple[Array, Array, Array]:
     """Whether the system cannot turn negative, whether a root that is not negative was then found, and that root."""
     start, size, discrete = system.start, totals.size, system.model.discrete
     positive = stays_non_negative(system, jnp.fmax(size, jnp.abs(first)), discrete)

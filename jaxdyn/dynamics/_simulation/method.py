@@ -21,6 +21,7 @@ from ..._integrate.problem import Problem
 from ..._integrate.rosenbrock import Dense, Iterative, Rodas5P
 from ..._integrate.solve import Solvers
 from ..._integrate.stochastic import Stochastic
+from ..._solve.conditions import level_of
 from ..._solve.krylov import MOST_FIELDS
 from ...space import Grid
 from ...space._checks import CONCERNS, concerns
@@ -151,10 +152,7 @@ def pose(
     timetable = system.timetable(field, y0, ts[0] if controller is None else jnp.zeros(()))
     if isinstance(controller, diffrax.StepTo):
         jumps = controller.ts if timetable.jumps is None else jnp.append(timetable.jumps, controller.ts)
-        timetable, controller = (
-            eqx.tree_at(lambda t: t.jumps, timetable, 1.0 * jumps, is_leaf=lambda x: x is None),
-            None,
-        )
+        timetable, controller = dataclasses.replace(timetable, jumps=1.0 * jumps), None
         dt = 2 * (ts[-1] - ts[0]) + 1
 
     grid, cells, band, watch = next(iter(grids_of(model, tracked)), None), None, None, None
@@ -180,7 +178,7 @@ def pose(
     usable &= jnp.all(ts == jnp.round(ts)) | (not model.discrete)
     usable &= jnp.all(jnp.array([length > 0 for length in (dt, method.max_step) if length is not None], bool))
     allowed = admissible(model) & (timetable.period is None or timetable.period > 0)
-    allowed &= jnp.all(jnp.array([jnp.all(jnp.isfinite(pulse.times)) for pulse in timetable.pulses], bool))
+    allowed &= jnp.all(jnp.array([pulse.usable for pulse in timetable.pulses], bool))
     negative = system.coefficient_checks(ts[0]) if any(density.negative is not None for density in tracked) else []
     refusal = first_failure((~allowed, INVALID_PARAMETERS), (~usable, INVALID_INPUT), *negative)
     problem = Problem(
@@ -216,7 +214,11 @@ def _is_banded(solver: diffrax.AbstractSolver) -> bool:
 
 
 def _level(until: Any, t: Array, state: Any) -> Float[Array, ""]:
-    value = as_floats(until(t, state), "What until returns")
+    def condition() -> Array:
+        given = until(t, state)
+        return given if eqx.is_array(given) else as_floats(given, "What until returns")
+
+    value = level_of(condition)
     if value.size != 1:
         raise ValueError(f"until must return one number, not shape {value.shape}.")
     return value.reshape(())
@@ -247,6 +249,11 @@ def _solvers(
     if problem.noise is not None:
         return (Stochastic(_prepared(diffrax.Heun() if isinstance(solver, str) else solver, problem)),)
     if not isinstance(solver, str):
+        if not (isinstance(solver.term_structure, type) and issubclass(diffrax.ODETerm, solver.term_structure)):
+            raise ValueError(
+                f"{type(solver).__name__} needs equations that are split into several terms, and a model has one "
+                'vector field. Use a solver such as diffrax.Dopri8() or "implicit"; one for noise needs a key.'
+            )
         if isinstance(solver, diffrax.AbstractImplicitSolver) and (problem.cells is not None or not dense):
             raise ValueError(f'{type(solver).__name__} would build a dense Jacobian; use solver="implicit".')
         return (_prepared(solver, problem),)

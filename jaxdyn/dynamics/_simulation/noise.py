@@ -52,6 +52,7 @@ def checked_noise(model: Model, key: Any, solver: Any, controller: Any, adjoint:
     if not inspect.isfunction(method):
         raise ValueError(f"A key is for noise, but {name} has no method volatility(self, t, y).")
     for_noise = isinstance(solver, diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver)
+    for_noise &= not isinstance(solver, diffrax.AbstractFosterLangevinSRK)  # it needs positions and velocities
     if not (for_noise or solver in ("auto", "explicit")):
         raise ValueError(
             f"With a key, solver must be one of diffrax's explicit solvers for noise, such as Heun(), Euler(), "

@@ -16,6 +16,7 @@ from ..._core.second_pass import in_two_passes
 from ..._core.status import OK, Status, mask, report
 from ..._core.text import number
 from ..._core.tracing import as_floats, frozen, is_concrete, is_staging
+from ..._integrate.backsolve import backsolve_for
 from ..._integrate.problem import Problem
 from ..._integrate.solve import integrate, wants_next_solver
 from ...space import GridWarning
@@ -69,7 +70,7 @@ def simulate(
         max_steps: The most steps, by default 200,000, leaving out those that end on a jump, a knot or a pulse.
         stepsize_controller: A diffrax controller, in place of `rtol` and `atol`.
         adjoint: A diffrax adjoint. Derivatives then work only in the modes that it supports.
-        until: A function of `(t, y)`. The run stops, with success, when it turns positive.
+        until: A function of `(t, y)`. The run stops, with success, when it turns positive or true.
         dense: Whether to keep what `Trajectory.evaluate` needs. `max_steps` is then at most 16,384 by default.
         densities: Whether every entry is a density, or none. By default the equations show which are.
         progress: Whether a plain call shows its progress on a grid, where the state has 2**19 entries or more.
@@ -152,11 +153,8 @@ def _run(
 
 
 def _backsolve(adjoint: diffrax.BacksolveAdjoint, problem: Problem, model: Model) -> diffrax.BacksolveAdjoint:
-    """The backward solve has another state than the problem's, so it takes diffrax's own solver and controller."""
     if model.discrete or not problem.timetable.empty or problem.until is not None or problem.dense:
         raise ValueError(
             "adjoint=BacksolveAdjoint() cannot go with discrete time, jumps, tables, pulses, until or dense."
         )
-    controller = problem.controller or diffrax.PIDController(1e-8, 1e-10)
-    defaults = {"solver": diffrax.Tsit5(), "stepsize_controller": controller, "max_steps": problem.max_steps}
-    return diffrax.BacksolveAdjoint(**defaults | {"throw": True} | adjoint.kwargs)
+    return backsolve_for(problem, adjoint)

@@ -116,7 +116,7 @@ def _integrate(model: Evolving, start: Start, times: Array, covariance: Array, p
     if policy.until is not None:
         event = first_positive(
             lambda t: course.level(state.last.evaluate(t), state.at.present), state.last.t0, state.last.t1
-        )
+        ).time
         reached, x = select(progress.ending == STOPPED, (event, state.last.evaluate(event)), (reached, x))
     path, x = box.reported(jnp.where(jnp.isinf(path), x, path)), box.reported(x)
     events = state.removed, state.merged, state.vanished

@@ -14,6 +14,7 @@ from ..._core.tracing import frozen, largest, select, tolerance
 from ..._integrate.controller import resized
 from ..._integrate.driver import AbstractController, stop_if
 from ..._integrate.explicit import AbstractFieldSolver, QuarticInterpolation
+from ..._solve.conditions import level_of
 from ..._solve.linear import norm, solve
 from .._model import Evolving
 from .._resident.attractor import Attractor
@@ -64,12 +65,13 @@ class Course(NamedTuple):
 
     def level(self, x: Array, present: Array) -> Array:
         """The user's `until` at these traits."""
-        assert self.policy.until is not None
+        until = self.policy.until
+        assert until is not None
         traits = jnp.where(present[:, None], self.equation.box.reported(x), jnp.nan)
-        value = jnp.asarray(self.policy.until(shown(self.equation.model, traits, self.policy.single)))
+        value = level_of(lambda x: jnp.asarray(until(x)), shown(self.equation.model, traits, self.policy.single))
         if value.shape:
             raise ValueError(f"until must return one number, not shape {value.shape}.")
-        return value.astype(float)
+        return value
 
 
 class Accepted(NamedTuple):

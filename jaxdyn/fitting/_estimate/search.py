@@ -28,6 +28,7 @@ _TRIAL_STEPS = 10
 SAME_OPTIMUM = 0.01  # log-likelihoods this close count as one optimum
 _SHIFTS = np.log(10) * np.append(np.arange(-15, 0), np.arange(1, 16))  # of a parameter that is on a plateau
 _MOST_WIDENINGS = 3
+_LONG_SERIES = 1000  # times
 
 
 class Stage(NamedTuple):
@@ -59,7 +60,8 @@ class Objective:
     def __init__(self, problem: Problem, count: int) -> None:
         self.problem, size = problem, len(problem.coordinates.origin)
         like = np.zeros((count, size)), np.zeros(count, int), np.asarray(False), np.zeros(())
-        self._call = bind(_examine_all, (problem, *like), "scalars")
+        tier = "outputs" if problem.data.ts.shape[1] >= _LONG_SERIES else "scalars"
+        self._call = bind(_examine_all, (problem, *like), tier)
         self._arrays = [jax.device_put(x) for x in self._call.xs[: -len(like)]]  # together, `vmap` may refuse them
         _ = self._call.program.signature  # traced now, so that another thread can use the result
 
