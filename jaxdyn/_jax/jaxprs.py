@@ -1,12 +1,13 @@
 """Reading a traced program, whose form differs between versions of JAX."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.extend.core
 from jax._src.interpreters import partial_eval
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 # This moved from `jax.core` in JAX 0.10.
 _core: Any = jax.extend.core if hasattr(jax.extend.core, "jaxprs_in_params") else jax.core
@@ -29,6 +30,25 @@ def scan_lengths(params: Mapping[str, Any]) -> tuple[int, int]:
         return params["num_consts"], params["num_carry"]
     constants, carry, _ = params["ft_in"].unpack()
     return len(constants), len(carry)
+
+
+def with_constants_as_inputs(program: ClosedJaxpr, chosen: Sequence[bool]) -> tuple[ClosedJaxpr, list[Any]]:
+    """A program that takes some of its constants before its other inputs, and their values."""
+    if not any(chosen):
+        return program, []
+    jaxpr, kept = program.jaxpr, [not each for each in chosen]
+    inputs = [*compress(jaxpr.constvars, chosen), *jaxpr.invars]
+    nameless = jaxpr.debug_info._replace(arg_names=None)
+    lifted = Jaxpr(
+        list(compress(jaxpr.constvars, kept)),
+        inputs,
+        jaxpr.outvars,
+        jaxpr.eqns,
+        jaxpr.effects,
+        nameless,
+        is_high=jaxpr.is_high,
+    )
+    return ClosedJaxpr(lifted, list(compress(program.consts, kept))), list(compress(program.consts, chosen))
 
 
 def low_level(program: Any) -> Any:

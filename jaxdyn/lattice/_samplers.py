@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Float32, Int32, PRNGKeyArray, Shaped, UInt32
 
+from .._core.compiling import own_jit
 from .._core.memory import check_fits
 from .._core.status import Status, define, first_failure, report
 from .._core.tracing import is_concrete
@@ -27,7 +28,7 @@ Count = Int32[Array, ""]
 
 
 class _Trials(NamedTuple):
-    """Binomial trials that the binary digits before number `digit` have not settled. `p` has the digits that are left."""
+    """Binomial trials, of which the binary digits of p before this `digit` have settled some. `p` has the rest."""
 
     digit: Count
     unsettled: Count
@@ -129,7 +130,7 @@ def demand(holds: Bool[Array, "..."], message: str) -> None:
         raise ValueError(message)
 
 
-@jax.jit(static_argnums=3)
+@own_jit(static_argnums=3)
 def _binomial(key: PRNGKeyArray, n: Array, p: Array, shape: tuple[int, ...]) -> Int32[Array, "..."]:
     n, p = (jnp.broadcast_to(x, shape).ravel() for x in (n, jax.lax.stop_gradient(p)))
     return jax.vmap(per_cell(_successes))(streams(key, n.size), n, p).reshape(shape)
@@ -171,7 +172,7 @@ def _one_by_one(source: Streams, n: Count, p: Float[Array, ""]) -> Count:
     return jax.lax.fori_loop(jnp.int32(0), n, add, jnp.int32(0))
 
 
-@jax.jit(static_argnums=2)
+@own_jit(static_argnums=2)
 def _scatter(key: PRNGKeyArray, count: Count, shape: tuple[int, ...]) -> Int32[Array, "rows columns"]:
     at_once = 1 + math.prod(shape) // 128
     source = streams(key, at_once)

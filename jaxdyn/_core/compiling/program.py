@@ -103,7 +103,15 @@ class Program:
         is_small = cpu is not None and self.fact(_largest_array) <= _LARGEST_FOR_A_CPU
         with jax.default_device(cpu) if is_small else contextlib.nullcontext():
             check_fits(self.working_memory(xs), "This call", "use a smaller batch or state, or lower a size")
-            return interruptible(self.executable(xs), *xs)
+            try:
+                return interruptible(self.executable(xs), *xs)
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                raise MemoryError(
+                    f"The {platform_of(xs).upper()} has too little memory for this call. Split a batch with jd.sweep "
+                    "or jax.lax.map(..., batch_size=...), or ask for fewer outputs."
+                ) from error
 
     def is_known(self) -> bool:
         """Whether this or an earlier process has traced the program."""
@@ -126,7 +134,9 @@ class Program:
     def executable(self, xs: Arrays) -> Any:
         """The compiled function, for the devices that `xs` are on."""
         several = jax.device_count() > 1 or jax.default_backend() != "cpu"  # beside an accelerator there is a CPU
-        placement = str([platform_of(xs), *(getattr(x, "committed", None) and x.sharding for x in xs)]) if several else ""
+        placement = (
+            str([platform_of(xs), *(getattr(x, "committed", None) and x.sharding for x in xs)]) if several else ""
+        )
         if (name := ("executable", placement)) not in self._known:
             self._known[name] = (key := self._recall(name)) and load(key) or self._compile(xs, name)
         return self._known[name]

@@ -12,12 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax._src.interpreters.ad import jvp_jaxpr
-from jax.core import ShapedArray, eval_jaxpr
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
+from ..jaxprs import with_constants_as_inputs
 from . import choice
 from .batch import Batch
 from .cpu import CORES, machine_code, register
@@ -28,25 +29,19 @@ __all__ = ["CORES", "Batch", "expansion", "lowering", "machine_code", "per_cell"
 T = TypeVar("T")
 Axes = tuple[tuple[bool, ...], ...]
 
+_LARGEST_CONSTANT = 1024
+
 _primitive = Primitive("per_cell")
 _primitive.multiple_results = True
 
 
 def per_cell(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, which under `vmap` may become a kernel. A derivative that is taken through it is left to XLA."""
+    """A function that returns arrays, which under `vmap` may become a kernel. A derivative through it is left to XLA."""
 
     def call(*args: Any) -> T:
         arrays, static = eqx.partition(args, eqx.is_array)
-        static_results = []
-
-        def on_arrays(arrays: Any) -> Any:
-            results, rest = eqx.partition(function(*eqx.combine(arrays, static)), eqx.is_array)
-            static_results.append(rest)
-            return results
-
-        traced, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(arrays)
-        results = per_cell_call(traced, jax.tree.leaves(arrays))
-        return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), static_results[0])
+        traced, shapes = jax.make_jaxpr(lambda xs: function(*eqx.combine(xs, static)), return_shape=True)(arrays)
+        return jax.tree.unflatten(jax.tree.structure(shapes), per_cell_call(traced, jax.tree.leaves(arrays)))
 
     return call
 
@@ -55,12 +50,10 @@ def per_cell_call(traced: ClosedJaxpr, operands: Sequence[Any]) -> list[Array]:
     """`per_cell`, for a function that has been traced."""
     if traced.effects or jax.sharding.get_abstract_mesh().manual_axes:
         return jaxpr_as_fun(traced)(*operands)
-    # What the function closes over may be batched too, so it becomes an operand.
-    constants = [jnp.asarray(x) if not isinstance(x, jax.Array) else x for x in traced.consts]
-    program = jax.make_jaxpr(lambda *xs: eval_jaxpr(traced.jaxpr, xs[: len(constants)], *xs[len(constants) :]))
-    operands = [*constants, *operands]
-    closed = program(*operands) if constants else traced
-    return _primitive.bind(*operands, jaxpr=closed, shape=(), axes=((),) * len(operands))
+    # A traced constant may be batched, and a large one would make the code large. A kernel folds the others in.
+    is_lifted = [isinstance(x, Tracer) or x.size > _LARGEST_CONSTANT for x in traced.consts]
+    program, lifted = with_constants_as_inputs(traced, is_lifted)
+    return _primitive.bind(*lifted, *operands, jaxpr=program, shape=(), axes=((),) * len(program.in_avals))
 
 
 def _abstract(*_: Any, jaxpr: Any, shape: tuple[int, ...], axes: Axes) -> list[ShapedArray]:
@@ -121,7 +114,9 @@ def _without_dead_code(kept: list[bool], eqn: Any) -> tuple[list[bool], Any]:
     if not any(kept):
         return [False] * len(eqn.invars), None
     jaxpr, used = _with_outputs(eqn.params["jaxpr"], kept)
-    invars, axes = ([x for x, is_used in zip(xs, used, strict=True) if is_used] for xs in (eqn.invars, eqn.params["axes"]))
+    invars, axes = (
+        [x for x, is_used in zip(xs, used, strict=True) if is_used] for xs in (eqn.invars, eqn.params["axes"])
+    )
     outvars = [var for var, is_kept in zip(eqn.outvars, kept, strict=True) if is_kept]
     return used, eqn.replace(invars=invars, outvars=outvars, params=eqn.params | {"jaxpr": jaxpr, "axes": tuple(axes)})
 
