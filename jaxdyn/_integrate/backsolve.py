@@ -41,6 +41,9 @@ class _NanOnFailure(diffrax.AbstractAdaptiveStepSizeController):
     inner: Any
     budget: int = eqx.field(static=True)
 
+    def __init__(self, inner: Any, budget: int) -> None:
+        self.inner, self.budget = inner, budget
+
     # An implicit solver takes its tolerances from the controller.
     rtol = property(lambda self: self.inner.rtol)  # pyright: ignore[reportAssignmentType]
     atol = property(lambda self: self.inner.atol)  # pyright: ignore[reportAssignmentType]

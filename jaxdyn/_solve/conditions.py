@@ -62,11 +62,11 @@ def _evaluate(traced: Any, inputs: Sequence[Any], input_levels: Sequence[Any]) -
     def level_at(var: Any) -> Any:
         if not isinstance(var, Literal) and var in levels:
             return levels[var]
-        return jnp.where(value_of(var), 1.0, -1.0) if var.aval.dtype == bool else value_of(var)
+        return jnp.where(value_of(var), 1.0, -1.0) if _is_boolean(var) else value_of(var)
 
     for eqn in jaxpr.eqns:
         operands = [value_of(var) for var in eqn.invars]
-        has_boolean = any(var.aval.dtype == bool for var in eqn.outvars)
+        has_boolean = any(map(_is_boolean, eqn.outvars))
         if has_boolean and eqn.primitive.name == "jit":
             outputs, found = _evaluate(eqn.params["jaxpr"], operands, [level_at(var) for var in eqn.invars])
             levels.update(zip(eqn.outvars, found, strict=True))
@@ -83,7 +83,11 @@ def _rule_for(eqn: JaxprEqn) -> Callable[..., Array] | None:
     name, avals = eqn.primitive.name, [cast(Any, var.aval) for var in eqn.invars]
     if any(aval.size == 0 for aval in avals):
         return None
-    if name == "convert_element_type" and avals[0].dtype == bool:
+    if name == "convert_element_type" and _is_boolean(eqn.invars[0]):
         return jnp.positive
     rule = eqn.primitive.bind if name in _REARRANGING else _RULES.get(name)
     return rule and functools.partial(rule, **eqn.params)
+
+
+def _is_boolean(var: Any) -> bool:
+    return var.aval.dtype == bool
