@@ -16,6 +16,13 @@ from jaxtyping import Array, Float
 from .._batching.jaxprs import as_function
 from .._core.tracing import frozen
 
+_FAR = 1e30  # the level of a comparison that is nowhere near turning
+
+
+def _excess(a: Array, b: Array) -> Array:
+    """The level of `a > b`, which is false for NaN, such as the trait of an absent morph."""
+    return jnp.nan_to_num(a - b, nan=-_FAR, posinf=_FAR, neginf=-_FAR)
+
 
 def _greatest(levels: Array, axes: Sequence[int], **_: Any) -> Array:
     """`jnp.max` finds its derivative by comparing each entry with the result, which rounding near 0 can defeat."""
@@ -25,10 +32,10 @@ def _greatest(levels: Array, axes: Sequence[int], **_: Any) -> Array:
 
 
 _RULES: dict[str, Callable[..., Array]] = {
-    "gt": jnp.subtract,
-    "ge": jnp.subtract,
-    "lt": lambda a, b: b - a,
-    "le": lambda a, b: b - a,
+    "gt": _excess,
+    "ge": _excess,
+    "lt": lambda a, b: _excess(b, a),
+    "le": lambda a, b: _excess(b, a),
     "and": lambda a, b: jnp.where(a < b, a, b),
     "or": lambda a, b: jnp.where(a > b, a, b),
     "not": jnp.negative,
@@ -44,9 +51,8 @@ def level_of(condition: Callable[..., Array], *args: Any) -> Float[Array, "..."]
     (value,), (level,) = _evaluate(traced, [], [])
     if value.dtype != bool:
         return jnp.asarray(value, float)
-    # At equality, and for NaN, only the Boolean tells which side this is.
+    # At equality, only the Boolean tells which side this is.
     signed = jnp.where(value, jnp.fmax(level, jnp.finfo(level.dtype).tiny), jnp.fmin(level, 0.0))
-    level = jnp.where(jnp.isfinite(level), level, 0.0)
     return frozen(signed) + (level - frozen(level))
 
 
@@ -57,7 +63,7 @@ def _evaluate(traced: Any, inputs: Sequence[Any], input_levels: Sequence[Any]) -
     levels = dict(zip(jaxpr.invars, input_levels, strict=True))
 
     def value_of(var: Any) -> Any:
-        return jnp.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+        return jnp.asarray(var.val, cast(Any, var.aval).dtype) if isinstance(var, Literal) else values[var]
 
     def level_at(var: Any) -> Any:
         if not isinstance(var, Literal) and var in levels:

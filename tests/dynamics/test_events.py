@@ -72,6 +72,11 @@ def test_a_level_is_positive_exactly_where_its_condition_holds(x):
     assert (level_of(condition, jnp.array(x)) > 0) == condition(jnp.array(x))
 
 
+def test_an_entry_of_nan_does_not_hide_the_level_of_the_others():
+    found = jax.value_and_grad(lambda x: level_of(lambda: jnp.any(jnp.array([np.nan, x]) > 4)))(4.5)
+    assert found == (0.5, 1)
+
+
 class Stocked(jd.Model):
     days: jax.Array
     size: float = 10.0
