@@ -80,7 +80,7 @@ class Description:
         self.strangers: list[Any] = []
         self.tracers: list[Any] = []
         self.arrays: list[tuple[Any, str]] = []
-        self._count, self._steps = 0, 0
+        self._counts, self._steps = {True: 0, False: 0}, 0
         self._open: list[int] = []  # the objects whose descriptions have begun, to end circles
         self._rules: list[Any] = []  # likewise, the derivative rules
         self._jaxprs: dict[int, tuple[Any, str]] = {}
@@ -246,9 +246,9 @@ class Description:
             self.unwatched |= "watched" not in self._within and not isinstance(obj, type)
             if self.objects.place_of(obj) is None:
                 self.strangers.append(obj)
-        self._count += 1
+        self._counts[is_users] += 1  # apart, so that a model has the same place whichever function it is given to
         if self._name is not None:
-            self.objects.add(obj, (self._name, self._count))
+            self.objects.add(obj, (self._name, is_users, self._counts[is_users]))
         return self.objects.place_of(obj)
 
     def _unknown(self, obj: Any) -> str:
@@ -385,7 +385,8 @@ def _rule_of(eqn: core.JaxprEqn) -> core.ClosedJaxpr:
 
         return jax.make_jaxpr(batch)(*(var.aval for var in eqn.invars))
     fixed = eqn.params.get("num_consts", 0)
-    floats = [i for i, var in enumerate(eqn.invars) if i >= fixed and jnp.issubdtype(var.aval.dtype, jnp.inexact)]
+    avals: list[Any] = [var.aval for var in eqn.invars]
+    floats = [i for i, aval in enumerate(avals) if i >= fixed and jnp.issubdtype(aval.dtype, jnp.inexact)]
 
     def derivative(*xs: Any) -> Any:
         def operation(some: list[Any]) -> list[Any]:
@@ -398,7 +399,7 @@ def _rule_of(eqn: core.JaxprEqn) -> core.ClosedJaxpr:
             return outputs, backward(outputs)
         return jax.jvp(operation, (point,), ([x + 1 for x in point],))
 
-    return jax.make_jaxpr(derivative)(*(var.aval for var in eqn.invars))
+    return jax.make_jaxpr(derivative)(*avals)
 
 
 def array_digest(value: Any, *, exact: bool = False) -> str:

@@ -4,13 +4,13 @@ import functools
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..interrupts import interruptible
 from . import llvm
-from .batch import Batch, Cell
+from .batch import Batch, as_words
+from .graph import Graph
 from .ir import Code, Target, code_of
 
 _WARP = 32
@@ -71,10 +71,10 @@ def _compiled(text: str) -> str:
     return interruptible(lambda: machine.emit_assembly(llvm.optimised(text, machine)))
 
 
-def launch(batch: Batch, cell: Cell, operands: Sequence[Array]) -> list[Array]:
+def launch(batch: Batch, graph: Graph, operands: Sequence[Array]) -> list[Array]:
     """The results of a batch, as one operation of the traced program."""
     outputs = batch.outputs()
-    code = code_of(cell.graph, len(operands), len(outputs), TARGET)
+    code = code_of(graph, len(operands), len(outputs), TARGET)
     ptx = ptx_of(code, len(operands) + len(outputs))
 
     blocks = -(-batch.count // _THREADS_IN_BLOCK)
@@ -95,8 +95,3 @@ def launch(batch: Batch, cell: Cell, operands: Sequence[Array]) -> list[Array]:
         "__gpu$xla.gpu.ptx", [*outputs, scratch], custom_call_api_version=2, legacy_backend_config=config
     )
     return list(call(as_words(batch.count), *operands))[:-1]
-
-
-def as_words(*numbers: int) -> Array:
-    """64-bit integers for a kernel to read, which JAX has no type for in 32-bit mode."""
-    return jnp.asarray(np.array(numbers, np.int64).view(np.uint32))

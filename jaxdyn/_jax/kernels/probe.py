@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from . import cpu, gpu
-from .batch import Batch, Cell
+from .batch import Batch, graph_of
+from .handler import interface_version
 from .rules import Limits
 
 _TESTED_HOSTS = {("linux", "x86_64", (0, 3)), ("linux", "x86_64", (0, 4))}  # with the version of XLA's interface
@@ -34,7 +35,7 @@ def kernels_work(platform: str) -> bool:
 
 def _is_tested_host() -> bool:
     try:
-        return (sys.platform, host.machine(), cpu.interface_version()) in _TESTED_HOSTS
+        return (sys.platform, host.machine(), interface_version()) in _TESTED_HOSTS
     except (OSError, ValueError):  # jaxlib has no header, or one of another form
         return False
 
@@ -58,13 +59,14 @@ def agrees_with_xla(platform: str) -> bool:
             count, value, history = state
             return count + 1, value * jnp.exp(-0.3), history.at[count].set(value)
 
-        count, _, history = jax.lax.while_loop(lambda state: state[1] > 1, step, (0, x, jnp.zeros(_ENTRIES)))
+        start = jnp.int32(0), x, jnp.zeros(_ENTRIES)
+        count, _, history = jax.lax.while_loop(lambda state: state[1] > 1, step, start)
         return [count, history.sum()]
 
     starts = np.arange(float(_CELLS))
     batch = Batch(jax.make_jaxpr(decay)(starts[0]), starts.shape, ((True,),))
-    cell, launcher = Cell(batch, Limits(_ENTRIES, 0)), cpu if platform == "cpu" else gpu
+    graph, launcher = graph_of(batch, Limits(_ENTRIES, 0)), cpu if platform == "cpu" else gpu
     with jax.default_device(jax.local_devices(backend=platform)[0]):
-        ours = jax.jit(lambda x: launcher.launch(batch, cell, [x]))(starts)
+        ours = jax.jit(lambda x: launcher.launch(batch, graph, [x]))(starts)
         theirs = jax.jit(batch.side_by_side)(starts)
     return all(np.allclose(a, b, rtol=1e-4) for a, b in zip(ours, theirs, strict=True))
