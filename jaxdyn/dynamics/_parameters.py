@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._core.compiling.recording import UsersModule
+from .._core.pickling import HoldsFunctions
 from .._core.text import number, suggest
 from .._core.tracing import as_floats, is_concrete
 from ._forcing import Forcing
@@ -60,7 +61,7 @@ def parameter(
     return eqx.field(default=default, metadata=metadata)
 
 
-class Parametrised(UsersModule):
+class Parametrised(HoldsFunctions, UsersModule):
     """The base of every model. Numbers become float arrays, so that a new value never recompiles.
 
     Left as they are: static fields, a Python int in a field annotated `int` (a count, which may set a shape),

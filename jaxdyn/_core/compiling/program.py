@@ -19,9 +19,10 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ..._jax import kernels
+from ..._jax.interrupts import interruptible
 from ..._jax.jaxprs import largest_array
 from ..devices import in_shard_map, outside_shard_map, platform_of, spare_cpu, varying_alike
-from ..interrupts import interruptible
+from ..memory import check_fits
 from .executable import FOR_A_BATCH, Tier, build, keep, key_of, load, recall, waiting
 from .fresh import context_for_tracing, in_context
 from .rewriting import unordered
@@ -101,6 +102,7 @@ class Program:
         cpu = spare_cpu(xs)
         is_small = cpu is not None and self.fact(_largest_array) <= _LARGEST_FOR_A_CPU
         with jax.default_device(cpu) if is_small else contextlib.nullcontext():
+            check_fits(self.working_memory(xs), "This call", "use a smaller batch or state, or lower a size")
             try:
                 return interruptible(self.executable(xs), *xs)
             except jax.errors.JaxRuntimeError as error:

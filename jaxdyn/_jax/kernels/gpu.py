@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..interrupts import interruptible
 from . import llvm
 from .batch import Batch, as_words
 from .graph import Graph
@@ -67,7 +68,7 @@ done:
 @functools.lru_cache(64)
 def _compiled(text: str) -> str:
     machine = llvm.binding().Target.from_triple("nvptx64-nvidia-cuda").create_target_machine(_OLDEST_CARD)
-    return machine.emit_assembly(llvm.optimised(text, machine))
+    return interruptible(lambda: machine.emit_assembly(llvm.optimised(text, machine)))
 
 
 def launch(batch: Batch, graph: Graph, operands: Sequence[Array]) -> list[Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.memory import free_memory
+from ..._core.memory import check_fits, float_bytes
 from ..._core.options import whole_number
 from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, first_failure
 from ..._core.tracing import as_floats, frozen, is_concrete, tolerance
@@ -21,6 +21,7 @@ from ..._integrate.problem import Problem
 from ..._integrate.rosenbrock import Dense, Iterative, Rodas5P
 from ..._integrate.solve import Solvers
 from ..._integrate.stochastic import Stochastic
+from ..._solve.conditions import level_of
 from ..._solve.krylov import MOST_FIELDS
 from ...space import Grid
 from ...space._checks import CONCERNS, concerns
@@ -34,7 +35,6 @@ MAX_STEPS = 200_000
 
 _SOLVERS = ("auto", "explicit", "implicit", "banded", "stabilised")
 _MOST_DENSE = 2000
-_SURELY_FITS = 2**27  # bytes of output, for which asking the system would take longer than the run
 _DENSE_ENTRIES = 2**21  # by default, dense output keeps steps of this many entries in all
 
 
@@ -110,10 +110,8 @@ def checked_method(
 def check_memory(system: System, ts: Float[Array, " time"], method: Method) -> None:
     """Refuse outputs that this machine could not hold. A run has two copies of them."""
     states = len(ts) + 7 * method.max_steps * method.dense
-    needed = 2 * states * ts.dtype.itemsize * system.size
-    if needed > _SURELY_FITS and needed > (memory := free_memory()):
-        cure = "leave out dense=True, or lower max_steps" if method.dense else f"ask for fewer times than {len(ts)}"
-        raise ValueError(f"The outputs need {needed / 1e9:.3g} GB of memory, and {memory / 1e9:.3g} are free; {cure}.")
+    cure = "leave out dense=True, or lower max_steps" if method.dense else f"ask for fewer times than {len(ts)}"
+    check_fits(float_bytes(2 * states * system.size), "The outputs", cure)
 
 
 def _positive(given: Any, name: str) -> Float[Array, ""] | None:
@@ -154,10 +152,7 @@ def pose(
     timetable = system.timetable(field, y0, ts[0] if controller is None else jnp.zeros(()))
     if isinstance(controller, diffrax.StepTo):
         jumps = controller.ts if timetable.jumps is None else jnp.append(timetable.jumps, controller.ts)
-        timetable, controller = (
-            eqx.tree_at(lambda t: t.jumps, timetable, 1.0 * jumps, is_leaf=lambda x: x is None),
-            None,
-        )
+        timetable, controller = dataclasses.replace(timetable, jumps=1.0 * jumps), None
         dt = 2 * (ts[-1] - ts[0]) + 1
 
     grid, cells, band, watch = next(iter(grids_of(model, tracked)), None), None, None, None
@@ -183,7 +178,7 @@ def pose(
     usable &= jnp.all(ts == jnp.round(ts)) | (not model.discrete)
     usable &= jnp.all(jnp.array([length > 0 for length in (dt, method.max_step) if length is not None], bool))
     allowed = admissible(model) & (timetable.period is None or timetable.period > 0)
-    allowed &= jnp.all(jnp.array([jnp.all(jnp.isfinite(pulse.times)) for pulse in timetable.pulses], bool))
+    allowed &= jnp.all(jnp.array([pulse.usable for pulse in timetable.pulses], bool))
     negative = system.coefficient_checks(ts[0]) if any(density.negative is not None for density in tracked) else []
     refusal = first_failure((~allowed, INVALID_PARAMETERS), (~usable, INVALID_INPUT), *negative)
     problem = Problem(
@@ -219,7 +214,11 @@ def _is_banded(solver: diffrax.AbstractSolver) -> bool:
 
 
 def _level(until: Any, t: Array, state: Any) -> Float[Array, ""]:
-    value = as_floats(until(t, state), "What until returns")
+    def condition() -> Array:
+        given = until(t, state)
+        return given if eqx.is_array(given) else as_floats(given, "What until returns")
+
+    value = level_of(condition)
     if value.size != 1:
         raise ValueError(f"until must return one number, not shape {value.shape}.")
     return value.reshape(())
@@ -250,6 +249,11 @@ def _solvers(
     if problem.noise is not None:
         return (Stochastic(_prepared(diffrax.Heun() if isinstance(solver, str) else solver, problem)),)
     if not isinstance(solver, str):
+        if not (isinstance(solver.term_structure, type) and issubclass(diffrax.ODETerm, solver.term_structure)):
+            raise ValueError(
+                f"{type(solver).__name__} needs equations that are split into several terms, and a model has one "
+                'vector field. Use a solver such as diffrax.Dopri8() or "implicit"; one for noise needs a key.'
+            )
         if isinstance(solver, diffrax.AbstractImplicitSolver) and (problem.cells is not None or not dense):
             raise ValueError(f'{type(solver).__name__} would build a dense Jacobian; use solver="implicit".')
         return (_prepared(solver, problem),)
