@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdyn as jd
+from jaxdyn._core.compiling.program import Program
 from jaxdyn._solve.curves.curve import COMMON_KINDS, Curve
 
 # Each class is one compilation, so one class holds many systems, chosen by `case`.
@@ -66,16 +67,12 @@ MAPS = {
 }
 
 
-TRACES = []
-
-
 class Scalar(jd.Model):
     case: float
     p: float
     a: float
 
     def vector_field(self, t, x):
-        TRACES.append(1)
         return jax.lax.switch(self.case.astype(int), list(SCALAR.values()), x, self.p, self.a)
 
 
@@ -337,11 +334,10 @@ def test_bad_input_is_named(name, span, options, message):
         jd.continuation(Patches(), name, span, {"prey": [0, 1], "hunter": 1}, **options)
 
 
-def test_new_values_do_not_recompile():
+def test_new_values_do_not_recompile(monkeypatch):
     jd.continuation(system("cusp", 0), "p", (-1, 1), 1.0)
-    TRACES.clear()
-    jd.continuation(system("cusp", 1, 2), "p", (-3, 4.0), 2, max_step=0.1)
-    assert not TRACES
+    monkeypatch.delattr(Program, "trace")
+    assert jd.continuation(system("cusp", 1, 2), "p", (-3, 4.0), 2, max_step=0.1).status.ok
 
 
 class Consumer(jd.EvolutionaryModel):
