@@ -311,6 +311,21 @@ def test_a_model_that_reads_a_traced_value_from_an_enclosing_scope():
     assert jax.jit(lambda x, y: value(x) - value(y))(3.0, 2.0) == 5
 
 
+def test_a_model_that_holds_a_network_is_not_traced_at_every_call(traced):
+    class Learned(jd.Model):
+        net: eqx.nn.MLP
+
+        def vector_field(self, t, n):
+            return self.net(n)
+
+    for activation in (jnp.tanh, jnp.cos):
+        net = eqx.nn.MLP("scalar", "scalar", 2, 1, activation, key=KEY)
+        for _ in range(2):
+            traced.clear()
+            assert rate(Learned(net), 1.0) == pytest.approx(net(jnp.ones(())))
+        assert not traced
+
+
 def test_a_shipped_model_that_calls_jitted_functions_is_not_traced_at_every_call(traced):
     for _ in range(2):
         traced.clear()

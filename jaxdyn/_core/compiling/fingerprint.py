@@ -186,6 +186,7 @@ class Description:
         if kind is set or kind is frozenset:
             return "set", sorted(repr(self._of(item)) for item in obj)
         if callable(obj) and not isinstance(obj, eqx.Module) and (name := public_name(obj)) is not None:
+            self._note(obj)  # a jitted one, such as `jnp.tanh`, cannot be pickled
             return name
         if isinstance(obj, types.ModuleType):
             return obj.__name__ if is_library(obj.__name__) else self._of_users(obj)
