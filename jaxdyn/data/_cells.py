@@ -24,6 +24,7 @@ _NUMBER = {
 }
 YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)((?:[ T].*)?)|\d{4}[-/]\d\d")
 YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)((?:[ T].*)?)")
+CLOCK = re.compile(r"\d+:\d\d.*")
 _MONTH_NAME = re.compile(
     r"(\d\d?\w{0,2}[-. ]*)?(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|"
     r"oct(ober)?|nov(ember)?|dec(ember)?)[-., ]+\d.*",

@@ -13,7 +13,15 @@ from ._table import Table
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_ENTRIES = 50_000_000
+# Series that each have their own times leave nearly all of the array of series and times empty. Past both of these
+# sizes only the values are stored.
+_MOST_DENSE_ENTRIES = 1_000_000
+_MOST_ENTRIES_PER_CELL = 10
+
+
+def sampled_name(variable: str) -> str:
+    """The coordinate that marks the rows of a variable of a long table, which tell its gaps from times it lacks."""
+    return f"sampled ({variable})"
 
 
 def as_dataset(
@@ -30,6 +38,8 @@ def as_dataset(
     import pandas as pd
     import xarray as xr
 
+    from ._sparse import scattered
+
     dated, nothing = isinstance(times, pd.DatetimeIndex), (np.zeros(len(lines), int), [""])
     days, moment = np.unique((times - times.min()) / pd.Timedelta(days=1) if dated else times, return_inverse=True)
     row, labels = nothing if series is None else pd.factorize(series)
@@ -43,33 +53,52 @@ def as_dataset(
         repeat = pd.Series(keys).groupby(keys).cumcount().to_numpy()
         slots, column = np.unique(moment * len(keys) + repeat, return_inverse=True)
         days = days[slots // len(keys)]
-    if len(labels) * len(days) * (len(table) + len(species) - 1) > _MOST_ENTRIES:
-        option, count = ("series", len(labels)) if len(labels) >= len(species) else ("names", len(species))
-        raise ValueError(f"{option}= splits it into {count} series with too few times in common.")
-    place = row * len(days) + column
+    shape, place = (len(labels), len(days)), row * len(days) + column
+    entries = shape[0] * shape[1] * (len(table) + len(species) - 1)
+    dense = entries <= max(_MOST_DENSE_ENTRIES, _MOST_ENTRIES_PER_CELL * len(lines) * len(table))
 
-    def grid(cells: Column, rows: Any = slice(None)) -> np.ndarray:
-        found = np.full(len(labels) * len(days), "" if cells.dtype == object else np.nan, cells.dtype)
-        found[place[rows]] = cells[rows]
+    def grid(cells: Column, rows: Any) -> Any:
+        """The cells of some rows, which must have different places."""
+        fill = {"O": "", "b": False}.get(cells.dtype.kind, np.nan)
+        if not dense:
+            return scattered(shape, place[rows], cells[rows], fill)
+        found = np.full(shape, fill, cells.dtype)
+        found.flat[place[rows]] = cells[rows]
         return found
 
-    arrays = []
+    def first_in_each_place(rows: Int[np.ndarray, " some"]) -> tuple[Any, Any]:
+        """Those of `rows` that come first in their place, and for each of `rows`, the one that does."""
+        if long is None:
+            return rows, rows
+        _, first, which = np.unique(place[rows], return_index=True, return_inverse=True)
+        return rows[first], rows[first][which]
+
+    rows_of = np.split(np.argsort(kind, kind="stable"), np.cumsum(np.bincount(kind))[:-1])
+    occupied, _ = first_in_each_place(np.arange(len(lines)))
+    present, arrays, marks = np.ones(len(lines), bool), [], {}
     for name, cells in table.items():
-        whole = grid(cells, slice(None) if long is None else ~gaps(cells))
-        if long is None or (name != long[1] and np.all((whole[place] == cells) | gaps(cells))):
-            arrays.append((name, name, whole))
+        filled = np.flatnonzero(~gaps(cells))
+        first, leaders = first_in_each_place(filled)
+        if long is None or (name != long[1] and np.all(cells[leaders] == cells[filled])):
+            arrays.append((name, name, grid(cells, first)))
+            # Beside several columns of times, a column has the rows of its own times.
+            owners = [(name, rows_of[kind[filled[0]]])] if long and long[1] is None and filled.size else []
         else:  # the values, and any other column that differs between species
             titles = [label if name == long[1] else f"{name} of {label}" for label in species]
-            arrays += [(title, name, grid(cells, kind == k)) for k, title in enumerate(titles)]
+            arrays += [(title, name, grid(cells, rows)) for title, rows in zip(titles, rows_of, strict=True)]
+            owners = list(zip(titles, rows_of, strict=True)) if name == long[1] else []
+        for title, rows in owners:
+            if np.sum(~gaps(cells[rows])) < len(occupied):
+                marks[sampled_name(title)] = ("series", "time"), grid(present, rows)
 
     attrs = {"long_name": time} | ({"units": units[time]} if time in units else {})
-    variables, coords = {}, {"series": np.asarray(labels, dtype=str), "time": ("time", days, attrs)}
+    variables, coords = {}, {"series": np.asarray(labels, dtype=str), "time": ("time", days, attrs)} | marks
     reserved = ["time", "series", *["date"] * dated, *["sampled"] * (series is not None)]
     for title, name, array in arrays:
         title = f"{title} (column)" if title in reserved else title
         if title in variables or title in coords:
             raise ValueError(f"{title!r} is both a column and a label of names=; leave the column out with columns=.")
-        variable = ("series", "time"), array.reshape(len(labels), -1), {"units": units[name]} if name in units else {}
+        variable = ("series", "time"), array, {"units": units[name]} if name in units else {}
         (coords if array.dtype == object else variables)[title] = variable
     data = xr.Dataset(variables, coords)
     if dated:
@@ -79,8 +108,7 @@ def as_dataset(
     if series is None:
         data = data.isel(series=0, drop=True)
         return data.rename({"series (column)": "series"}) if "series (column)" in data.variables else data
-    sampled = ~np.isnan(grid(np.zeros(len(lines))))
-    return data.assign_coords(sampled=(("series", "time"), sampled.reshape(len(labels), -1)))
+    return data.assign_coords(sampled=(("series", "time"), grid(present, occupied)))
 
 
 def _notice_slips(labels: Any, codes: Int[np.ndarray, " row"], places: Int[np.ndarray, " row"]) -> None:

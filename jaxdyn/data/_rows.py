@@ -1,14 +1,14 @@
 """From the bytes of a text file or a workbook to numbered rows of cells."""
 
-import codecs
 import csv
 import datetime
 import io
 import itertools
+import math
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,14 +18,9 @@ from ._cells import Cell, is_value
 
 MOST_BYTES = 20 * 2**20
 _MOST_CELLS = 5_000_000
+_MOST_EMPTY_CELLS = 2**30  # openpyxl pads each row up to its last styled cell, and passing over these takes seconds
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # among all code pages, a table has too few letters to choose
 # Spreadsheet errors, which hold a cell's place, also start with "#".
 _COMMENT = re.compile(r'\s*("?#(?!N/A|NV\b|[A-Z/0]+[!?]|#{3,}[,;\t]\s*\d)|```)')
 
@@ -51,7 +46,7 @@ def read_rows(
     if content.startswith(b"PK\x03\x04"):
         rows, bulk, sep = _workbook_rows(content, sheet), None, None
     else:
-        rows, bulk, sep = _text_rows(_decode(content, encoding, path.name), sep, apart)
+        rows, bulk, sep = _text_rows(_decode(content, encoding), sep, apart)
     return _without_hashes([row for row in rows if any(cell != "" for cell in row.cells)]), bulk, sep
 
 
@@ -81,36 +76,21 @@ def _without_hashes(rows: list[Row]) -> list[Row]:
     return [row for row in rows if any(cell != "" for cell in row.cells)]
 
 
-def _decode(content: bytes, encoding: str | None, name: str) -> str:
-    marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
-    if not (marked or encoding) and content[:400].count(0) > len(content[:400]) / 4:
-        marked = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(marked or encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        if marked or encoding:
-            raise ValueError(f"line {line} is not valid {marked or encoding}; check encoding=.") from None
-        text = "".join(map(_decode_line, content.splitlines(keepends=True)))
-        if "\0" not in text:
-            # Digits are the same in every code page, so only names can come out wrong.
-            warnings.warn(
-                f"{name}: line {line} is not UTF-8, so it was read as Western European (cp1252). If names look "
-                "wrong, give its code page, as in encoding='cp1251'.",
-                stacklevel=5,
-            )
-    if "\0" in text:
-        raise ValueError("it is not a text table or an .xlsx workbook.")
-    return text.rstrip("\x1a")
+def _decode(content: bytes, encoding: str | None) -> str:
+    import charset_normalizer
 
-
-def _decode_line(line: bytes) -> str:
     try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
+        if encoding is not None:
+            text = content.decode(encoding)
+        else:
+            # Its scores are for prose: they reject a table for its symbols, or prefer UTF-8 garbled as cp1252.
+            valid = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
+            text = min(valid, key=lambda match: match.encoding == "cp1252", default=None)
+    except (LookupError, UnicodeDecodeError) as error:
+        raise ValueError(f"{error}; check encoding=.") from None
+    if text is None or "\0" in str(text):
+        raise ValueError("it is not a text table or an .xlsx workbook; if it is text, give its encoding=.")
+    return str(text).removeprefix("\ufeff").rstrip("\x1a")
 
 
 def _text_rows(text: str, sep: str | None, apart: Collection[int]) -> tuple[list[Row], Bulk | None, str]:
@@ -191,10 +171,14 @@ def _workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
     pages: list = [values[sheet], formulas[sheet]]
     for page in pages:
         page.reset_dimensions()  # some programs record a wrong size, which would cut the table short
-    rows, count = [], 0
+    rows, count, empty = [], 0, 0
     for line, (shown, written) in enumerate(zip(pages[0].rows, pages[1].values, strict=True), 1):
-        if (count := count + len(shown) + 1) > _MOST_CELLS:
-            raise ValueError(f"the sheet has more than {_MOST_CELLS} cells; save the series on its own.")
+        end = _end_of_values(written)
+        count, empty = count + end + 1, empty + len(written) - end
+        if count > _MOST_CELLS or empty > _MOST_EMPTY_CELLS:
+            kind = f"{_MOST_CELLS} cells" if count > _MOST_CELLS else f"{_MOST_EMPTY_CELLS} formatted empty cells"
+            raise ValueError(f"the sheet has more than {kind}; save the series on its own.")
+        shown, written = shown[:end], written[:end]
         for cell, formula in zip(shown, written, strict=True):
             if cell.value is None and formula is not None and cell.data_type == "n":
                 raise ValueError(f"the formula in {cell.coordinate} has no saved value; open and save the workbook.")
@@ -203,10 +187,17 @@ def _workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
     return rows
 
 
+def _end_of_values(row: Sequence[Any]) -> int:
+    """The length of a row without the empty cells at its end, of which a fill colour can make thousands."""
+    filled = len(row) - row.count(None)
+    places = (j for j, value in enumerate(row, 1) if value is not None)
+    return max(itertools.islice(places, filled), default=0)
+
+
 def _holds_numbers(page: Any) -> bool:
     page.reset_dimensions()
     rows = itertools.islice(page.values, 200)
-    return any(sum(is_value(_as_cell(value)) for value in row) >= 2 for row in rows)
+    return any(sum(is_value(_as_cell(value)) for value in row[: _end_of_values(row)]) >= 2 for row in rows)
 
 
 def _as_cell(value: object) -> Cell:

@@ -1,18 +1,20 @@
 """Time series from files and DataFrames."""
 
 import os
-import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ._across import row_of_times, transposed
 from ._cells import Column, Lines, decimal_mark, each, gaps, is_date, is_number, joined
+from ._codes import PLAIN
 from ._dataset import as_dataset
 from ._names import column_named, time_rank
+from ._order import check_is_time, check_no_wrap
 from ._rows import read_rows
-from ._table import GROUP, Sheet, Table, blanked, from_frame, from_rows, is_numeric, numbers
+from ._table import GROUP, Sheet, Table, blanked, from_frame, from_rows, is_numeric, numbers, without_gap_codes
 from ._times import read_times
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ def read_series(
     names: str | Sequence[str] | None = None,
     values: str | None = None,
     replicates: bool = False,
-    missing: Collection[str | float] = (),
+    missing: Collection[str | float] | None = None,
     header: int | None = None,
     skip: Collection[int] = (),
     row_names: bool | None = None,
@@ -54,15 +56,15 @@ def read_series(
         names: In a long table, the column, or columns, that say what each row measures. Each label becomes a variable.
         values: In a long table, the column of the measurements.
         replicates: Keep rows with the same time, as repeated measurements of one population.
-        missing: More marks of a missing value, such as -999.
-        header: The line that names the columns, counted from 1.
+        missing: More marks of a missing value, such as "nd" or -1. An empty list keeps every number, even -999.
+        header: The line that names the columns, or that of times that run along a row; counted from 1.
         skip: Lines to leave out.
         row_names: Whether each row starts with a name that has no heading, as R's `write.table` writes it.
         sep: The separator; a space stands for any run of white space.
         decimal: The decimal mark, "." or ",".
         encoding: The code page of a file that is not Unicode.
         dayfirst: Whether 01/02/2024 is in February.
-        date_format: The dates' `strptime` format.
+        date_format: The dates' `strptime` format, or "number" for plain numbers, whatever they look like.
         sheet: The sheet of a workbook, by name or counted from 0.
 
     Returns:
@@ -83,7 +85,8 @@ def read_series(
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     if not isinstance(path, str | os.PathLike | pd.DataFrame):
         raise ValueError(f"Expected the path of a file or a DataFrame, not a {type(path).__name__}.")
-    marks = [missing] if isinstance(missing, str | int | float) else list(missing)
+    marks = [missing] if isinstance(missing, str | int | float) else [] if missing is None else list(missing)
+    keeps_codes = missing is not None and all(mark == "" for mark in marks)
     skip = {skip} if isinstance(skip, int) else set(skip)
     if (names is None) != (values is None):
         raise ValueError("A long table needs both names=, the column of species, and values=, that of their numbers.")
@@ -92,6 +95,7 @@ def read_series(
         for given in (time, series, names, values, columns)
     ]
     clock, groups, kinds, _, wanted = roles
+    across = None
     try:
         if isinstance(path, pd.DataFrame):
             found, sep = Sheet(from_frame(path, next(iter(clock), None)), np.arange(len(path)) + 1, {}, decimal), ","
@@ -99,6 +103,11 @@ def read_series(
             rows, bulk, sep = read_rows(Path(path).expanduser(), sep, encoding, sheet, [*skip, header or 0])
             bulk = bulk and bulk.with_gaps(marks)
             rows = [row for row in rows if row.line not in skip]
+            if (across := row_of_times(rows, next(iter(clock), None), header)) is not None:
+                if bulk is not None:  # each of its lines is a column
+                    rows, _, _ = read_rows(Path(path).expanduser(), sep, encoding, sheet, range(1, rows[-1].line + 1))
+                    rows = [row for row in rows if row.line not in skip]
+                rows, bulk, header = transposed(rows, across), None, 1
             typed = [*groups, *kinds, *(clock if date_format else ())]  # 010224 is not 10224
             if date_format and not clock:
                 typed += [str(cell) for row in rows[:100] for cell in row.cells if time_rank(cell)]
@@ -125,17 +134,23 @@ def read_series(
         mark = decimal or decimal_mark([table[name] for name in marked], lines, sep)
         times, unit = read_times({name: table[name] for name in clock}, lines, mark, dayfirst, date_format)
         labels, species = (joined([table[name] for name in role], ", ") if role else None for role in (groups, kinds))
+        blocks = [key for key in (labels, species) if key is not None]
+        if date_format != PLAIN:
+            check_no_wrap(time, times, unit, date_format, blocks, lines)
         if guessed and not isinstance(times, pd.DatetimeIndex) and (unit == "days" or time_rank(clock[0]) < 2):
-            _check_order(clock[0], times, [key for key in (labels, species) if key is not None])
+            check_is_time(clock[0], times, blocks)
         others = {
             name: numbers(name, cells, lines, mark, marks) if name in numeric else joined([cells], "")
             for name, cells in others.items()
         }
+        if not keeps_codes:
+            others |= {name: without_gap_codes(name, others[name], lines) for name in numeric}
         long = None if species is None else (species, next(iter(measured), None))
         return as_dataset(others, times, lines, time, labels, long, replicates, units | ({time: unit} if unit else {}))
     except ValueError as error:
         source = "The DataFrame (as jd.read_series reads it)" if isinstance(path, pd.DataFrame) else Path(path).name
-        raise ValueError(f"{source}: {error}") from None
+        turned = f" As the times run along line {across.line}, its columns count as lines here." if across else ""
+        raise ValueError(f"{source}: {error}{turned}") from None
 
 
 def _time_column(table: Table, taken: list[str]) -> str:
@@ -158,17 +173,6 @@ def _numeric(table: Table, measured: list[str]) -> list[str]:
     return [
         name for name in meant if name in measured or gaps(table[name]).all() or any(map(is_number, table[name]))
     ] or meant
-
-
-def _check_order(name: str, times: np.ndarray, labels: list[Column]) -> None:
-    """A doubtful column is the time only if it is in order; a clock's time must not pass midnight."""
-    import pandas as pd
-
-    steps = pd.Series(times).groupby(labels or np.zeros(len(times), int)).diff()
-    if np.any(steps > 0) and np.any(steps < 0):
-        raise ValueError(f"{name!r} is not in order, so it may not be the time; name the column or columns with time=.")
-    if name == "T":
-        warnings.warn("Column 'T' was taken for the time, not a temperature; confirm it with time='T'.", stacklevel=3)
 
 
 def _filled_down(cells: Column) -> Column:

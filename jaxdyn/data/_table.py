@@ -2,7 +2,7 @@
 
 import itertools
 import re
-import warnings
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ._across import unnamed_row_of_times
 from ._bulk import Bulk
 from ._cells import (
+    CLOCK,
     MISSING,
     Cell,
     Column,
@@ -36,7 +38,9 @@ Table = dict[str, Column]
 GROUP = ""  # the column that says which of several columns of times a row comes from
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _QUANTITY = re.compile(r"[<>~]? ?-?\d[\d.,]*( ?%| \D+)?")
-_CLOCK = re.compile(r"\d+:\d\d.*")
+# Field data mark gaps with nines. The first of these are no plausible measurement; the others may be one.
+_GAP_CODES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
+_DOUBTFUL_CODES = (-99, -99.9, -99.99, 999, 999.9, 9999, 9999.9, 99999, 999999)
 _UNIT = re.compile(r".*[/%^(\[].*|.{0,3}|(count|number|individual|thousand|cell|animal|unit)s?", re.IGNORECASE)
 
 
@@ -95,7 +99,7 @@ def from_frame(frame: "pd.DataFrame", time: str | None) -> Table:
 
 
 def _distinct(names: list[str]) -> list[str]:
-    if repeated := [name for j, name in enumerate(names) if name in names[:j]]:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"two columns are named {repeated[0]!r}; rename one.")
     return names
 
@@ -204,7 +208,7 @@ def _on_one_time(table: list[tuple[str, Column]], lines: Lines, columns: Sequenc
 
 def _is_heading(row: Row, least: int = 2) -> bool:
     words = [cell for cell in row.cells if as_text(cell).lower() not in MISSING]
-    return len(words) >= least and not any(is_value(cell) or _CLOCK.fullmatch(as_text(cell)) for cell in words)
+    return len(words) >= least and not any(is_value(cell) or CLOCK.fullmatch(as_text(cell)) for cell in words)
 
 
 def _is_footer(row: Row) -> bool:
@@ -235,6 +239,12 @@ def _header_row(rows: list[Row], time: str | None) -> Row:
         return unnamed
     if not any(is_value(cell) for row in rows if not row.comment for cell in row.cells):
         raise ValueError("it has no rows of numbers.")
+    if (across := unnamed_row_of_times(rows)) is not None:
+        label = as_text(across.cells[0])
+        raise ValueError(
+            f"no line names the columns, or the times run along a row; if they are on line {across.line}, "
+            + (f"say so with time={label!r}." if label else "write 'time' in its first cell.")
+        )
     raise ValueError("no line names the columns; add one, or give header= or time=, and check sep=.")
 
 
@@ -279,7 +289,21 @@ def numbers(name: str, cells: Column, lines: Lines, decimal: str, marks: list | 
         raise ValueError(f"{text!r} on line {lines[at]}, column {name!r}, is not a finite number; correct it, {cure}.")
     codes = [as_number(mark, each_mark) for mark in marks or () for each_mark in (decimal, ".")]
     found[np.isin(found, [code for code in codes if code is not None])] = np.nan
-    code = found[found < 0].max(initial=-np.inf)
-    if marks is not None and code in (-99, -999, -9999, -99.9, -999.9) and code == np.nanmin(found):
-        warnings.warn(f"Column {name!r} holds {code:g}; if that marks a gap, pass missing=[{code:g}].", stacklevel=4)
     return found
+
+
+def without_gap_codes(name: str, values: Float[np.ndarray, " row"], lines: Lines) -> Float[np.ndarray, " row"]:
+    """The values, with NaN for a code such as -999 that lies far from all the rest. A doubtful code is refused."""
+    coded = np.isin(values, _GAP_CODES + _DOUBTFUL_CODES)
+    rest = values[~coded & ~np.isnan(values)]
+    for code in np.unique(values[coded]):
+        nearest = rest.min(initial=0) if code < 0 else np.abs(rest).max() if rest.size else code
+        if code in _GAP_CODES and code < 5 * nearest:
+            values = np.where(values == code, np.nan, values)
+        # Populations grow by large factors, so a positive code must stand out much further.
+        elif code < 1.5 * nearest if code < 0 else code > 20 * nearest:
+            raise ValueError(
+                f"{code:g} on line {lines[np.argmax(values == code)]}, column {name!r}, may mark a gap; say so with "
+                f"missing=[{code:g}], or keep every number with missing=[]."
+            )
+    return values

@@ -1,20 +1,21 @@
 """Times as people write them: numbers, dates, durations, and dates in code or in several columns."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from ._cells import YEAR_FIRST, YEAR_LAST, Column, Lines, as_number, each, is_date, joined, shapes
-from ._names import calendar_unit, names_a_date
+from ._codes import PLAIN, coded_dates, with_zeros
+from ._names import calendar_unit, stem
 from ._table import Table, numbers
 
 _DURATION = re.compile(r"0+(:00)+(\.0+)?")
 _SECONDS = {"%H:%M:%S": [3600, 60, 1], "%H:%M": [3600, 60], "%M:%S": [60, 1]}
 _WINTER = re.compile(r"0000[-/–](00?|0000)")
+_YEAR_AND_WEEK = re.compile(r"^(\d{4})(?:[-/_ ]?[Ww]k? ?|[-/_ ])(\d\d?)$")
+_OTHER_PART = re.compile(r"\b(quarter|qtr|trimester|semester|biweek|fortnight|dekad|doy)s?\b")  # of a year
 _RANGES = {"year": (1000, 9999), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
 _FORMATS = {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M"}
 
@@ -24,6 +25,10 @@ def read_times(
 ) -> tuple[Any, str | None]:
     """The times that one or more columns hold, as numbers or a `DatetimeIndex`; and their unit, if it is known."""
     (name, cells), *others = columns.items()
+    if date_format == PLAIN:
+        if others:
+            raise ValueError(f"date_format={PLAIN!r} is for one column of times, not {len(columns)}.")
+        return numbers(name, cells, lines, decimal, None), None
     if others and date_format is None and (assembled := _from_numbers(columns, decimal)) is not None:
         return assembled, "days"
     if others or date_format is not None or cells.dtype == object:
@@ -32,8 +37,18 @@ def read_times(
             date_format = _format_of(columns)
         elif others and date_format is None and calendar_unit(others[-1][0]) == "hour" and ":" not in texts[0]:
             texts = texts + ":00"
+        if date_format is not None and not others:
+            texts = with_zeros(texts, date_format)
+        if date_format in ("%H%M", "%H.%M"):
+            texts, date_format = each(lambda text: re.sub(r"\.?(\d\d)$", r":\1", text), texts), "%H:%M"
         forms = shapes(texts)
-        date_format = date_format or ("%G-W%V" if forms == {"0000-W00"} else None)
+        if date_format is None and _holds_weeks(name, forms):
+            texts, date_format = each(lambda text: _YEAR_AND_WEEK.sub(r"\1-W\2", text), texts), "%G-W%V"
+        elif date_format is None and forms <= {"0000-00", "0000/00"} and _OTHER_PART.search(stem(name)):
+            raise ValueError(
+                f"{texts[0]!r} on line {lines[0]} is written like a month, but its column is {name!r}; write dates, "
+                "or give a date_format= such as '%Y-%m'."
+            )
         seconds = _SECONDS.get(date_format or "%H:%M:%S", [])
         if seconds and all(_DURATION.fullmatch(form) and form.count(":") == len(seconds) - 1 for form in forms):
             parts = np.fromstring(":".join(texts), sep=":").reshape(-1, len(seconds))
@@ -50,7 +65,7 @@ def read_times(
                 "date_format='%M:%S'."
             )
     times = numbers(name, cells, lines, decimal, None)
-    return (times, None) if (dates := _coded_dates(name, times)) is None else (dates, "days")
+    return (times, None) if (dates := coded_dates(name, cells, times, lines)) is None else (dates, "days")
 
 
 def on_one_clock(datasets: Sequence[Any]) -> list[Any]:
@@ -91,6 +106,12 @@ def _from_numbers(columns: Table, decimal: str) -> Any:
     within = all(parts[unit].between(*_RANGES[unit]).all() for unit in parts) and not np.any(parts.to_numpy() % 1)
     dates = pd.DatetimeIndex(pd.to_datetime(parts.astype(int), errors="coerce")) if within else None
     return None if dates is None or dates.hasnans else dates
+
+
+def _holds_weeks(name: str, forms: set[str]) -> bool:
+    """Whether the cells are years with their weeks, by their W or by the name of their column."""
+    marked = calendar_unit(name) == "week" or all("w" in form.lower() for form in forms)
+    return marked and all(map(_YEAR_AND_WEEK.fullmatch, forms))
 
 
 def _is_winter(text: str) -> bool:
@@ -168,34 +189,3 @@ def _year_first(text: str, dayfirst: bool) -> str:
     else:
         return text if is_date(text) else ""
     return f"{year}-{month:0>2}-{day:0>2}{clock}" if 1 <= int(month) <= 12 else ""
-
-
-def _coded_dates(name: str, times: Float[np.ndarray, " time"]) -> Any:
-    """The dates that numbers such as 20240131, 202401 or a spreadsheet's 45322 stand for; None for ordinary times."""
-    import pandas as pd
-
-    def after_a_year(digits: int) -> bool:
-        return bool(np.all((times % 1 == 0) & (times > 1700 * 10**digits) & (times < 2200 * 10**digits)))
-
-    dated, unit = names_a_date(name), calendar_unit(name)
-    codes = [
-        (4, "%Y%m%d", "", True),
-        (3, "%Y%j", "", dated or unit == "day"),
-        (2, "%G%V %u", " 1", unit == "week"),  # the Monday of an ISO week
-        (2, "%Y%m", "", unit == "month" or (dated and unit != "week")),
-    ]
-    for digits, form, suffix, plausible in codes:
-        if plausible and after_a_year(digits):
-            texts = each(lambda time, suffix=suffix: f"{time:.0f}{suffix}", times)
-            dates = pd.to_datetime(pd.Index(texts), format=form, errors="coerce")
-            if not dates.hasnans:
-                return dates
-    if after_a_year(2) and np.all((times % 100 >= 1) & (times % 100 <= 53)) and np.ptp(times // 100):
-        warnings.warn(
-            f"Column {name!r} was read as plain numbers, which jump at each new year if {times[0]:.0f} is a year with "
-            "its month or week. For months, pass date_format='%Y%m'.",
-            stacklevel=4,
-        )
-    if dated and np.all((times > 10_000) & (times < 80_000)):
-        return pd.to_datetime(times, unit="D", origin="1899-12-30").round("s")
-    return None

@@ -17,16 +17,6 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 CLEAN = "Year,Hare,Lynx\n1900,1230.5,4\n1901,47.25,\n1903,70,9.8\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def call(content, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jd.read_series(path, **options)
-
-    return call
-
-
 def assert_clean(data):
     columns = {name.lower(): values for name, values in data.data_vars.items()}
     assert sorted(columns) == ["hare", "lynx"] and dict(data.sizes) == {"time": 3}
@@ -46,7 +36,6 @@ SAME = {
     "spaces and case": CLEAN.upper().replace(",", " , "),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "old line ends": CLEAN.replace("\n", "\r"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "thousands points": CLEAN.replace(",", ";").replace(".", ",").replace("1230", "1.230"),
@@ -134,16 +123,47 @@ def test_the_order_of_day_and_month_is_not_guessed(read):
     assert read(content.replace("2024", "24"), date_format="%d/%m/%y").time[1] == 29
 
 
-def test_code_pages(read):
-    with pytest.warns(UserWarning, match="line 1 is not UTF-8.*encoding="):
-        assert "Lièvre" in read("Année;Lièvre\n1;2\n".encode("cp1252"))
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("name", ["Lièvre", "algae (µg/l)", "ÄÖÜ", "m² ± ‰ °C"])
+def test_names_survive_their_encoding(read, name, encoding):
+    assert list(read(f"t;{name}\n1;2\n2;–\n".encode(encoding))) == [name]
+
+
+def test_utf_8_with_many_symbols_is_not_garbled(read):
+    data = read("Date,Algae (µg/l),Rotifers\n2024-03-01,1230.5,12\n2024-03-14,47.25,\n2024-03-20,−0.5,9\n")
+    assert data["Algae (µg/l)"].values.tolist() == [1230.5, 47.25, -0.5]
+
+
+def test_other_encodings_are_named(read):
     assert "рысь" in read("год;рысь\n1;2\n".encode("cp1251"), encoding="cp1251")
+    with pytest.raises(ValueError, match="encoding="):
+        read(CLEAN.encode("utf-16-be"))
+    assert_clean(read(CLEAN.encode("utf-16-be"), encoding="utf-16-be"))
+    assert_clean(read(CLEAN.encode("utf-8-sig"), encoding="utf-8"))
+    for wrong in ("utf-8", "no such"):
+        with pytest.raises(ValueError, match="check encoding="):
+            read("t,é\n1,2\n".encode("cp1252"), encoding=wrong)
 
 
-def test_a_code_for_gaps_is_noticed(read):
-    with pytest.warns(UserWarning, match=r"missing=\[-999\]"):
-        read(CLEAN.replace(",\n", ",-999\n"))
-    assert_clean(read(CLEAN.replace(",\n", ",-999.0\n"), missing=[-999]))
+@pytest.mark.parametrize("code", ["-999", "-999.0", "-9999", "-999.9"])
+def test_a_code_far_from_the_values_is_a_gap(read, code):
+    assert_clean(read(CLEAN.replace(",\n", f",{code}\n")))
+    winter = f"day,temp\n1,-3.5\n2,{code}\n3,-2.5\n4,0.5\n5,-0.5\n"
+    assert read(winter).temp.mean() == -1.5
+    assert read(winter, missing=[]).temp[1] == float(code)
+
+
+@pytest.mark.parametrize(("code", "other"), [(-99, -30), (-999, -400), (9999, 12), (999.9, 20)])
+def test_a_code_that_may_be_a_value_is_refused(read, code, other):
+    content = f"day,x\n1,{other}\n2,{code}\n3,1\n"
+    with pytest.raises(ValueError, match=rf"line 3.*missing=\[{code}\].*missing=\[\]"):
+        read(content)
+    assert np.isnan(read(content, missing=[code]).x[1]) and read(content, missing=[]).x[1] == code
+
+
+@pytest.mark.parametrize("values", [[-120, -99, 4], [-800, -999, 0], [10, 100, 999], [999, 999, 999]])
+def test_nines_among_like_values_are_data(read, values):
+    assert read("t,x\n" + "".join(f"{t},{x}\n" for t, x in enumerate(values))).x.values.tolist() == values
 
 
 def test_repeated_times_are_series_or_replicates(read):
@@ -184,6 +204,16 @@ def test_workbooks(tmp_path):
         jd.read_series(path, sheet=2)
 
 
+def test_formatted_empty_cells_do_not_count_as_data(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
+    for row in (["Year", "Hare", "Lynx"], [1900, 1230.5, 4], [1901, 47.25], [1903, 70, 9.8]):
+        book.active.append(row)
+    for row in range(1, 401):
+        book.active.cell(row, 16384).fill = openpyxl.styles.PatternFill("solid", fgColor="FFFF00")
+    book.save(path)
+    assert_clean(jd.read_series(path))
+
+
 def test_the_size_limit(read, monkeypatch):
     monkeypatch.setattr(_rows, "MOST_BYTES", 10)
     with pytest.raises(ValueError, match="larger than"):
@@ -201,10 +231,10 @@ def test_what_pandas_writes_is_read_back_or_refused(tmp_path_factory, values, st
     table.to_csv(path, sep=style[0], decimal=style[1], encoding=encoding, index=False)
     with warnings.catch_warnings(action="ignore"):
         try:
-            data = jd.read_series(path)
+            data = jd.read_series(path, missing=[])
         except ValueError as error:
             assert "decimal=" in str(error)
-            data = jd.read_series(path, decimal=style[1])
+            data = jd.read_series(path, decimal=style[1], missing=[])
     np.testing.assert_array_equal(data.n, values[::-1])
 
 
@@ -285,11 +315,6 @@ def test_a_dated_index_comes_before_a_temperature():
     assert jd.read_series(frame).time.values.tolist() == [0, 7, 14]
 
 
-def test_months_in_code_under_another_name_are_noticed(read):
-    with pytest.warns(UserWarning, match="date_format='%Y%m'"):
-        read("time,n\n199912,1\n200001,2\n")
-
-
 @pytest.mark.parametrize(
     ("content", "series", "labels"),
     [
@@ -316,7 +341,7 @@ def test_a_lone_capital_t_is_noticed(read):
 
 def test_a_time_column_for_each_species(read):
     data = read("day,prey,day,predator\n0,5,0,1\n2,6,3,2\n,,7,3\n")
-    assert data.time.values.tolist() == [0, 2, 3, 7] and list(data.variables) == ["prey", "predator", "time"]
+    assert data.time.values.tolist() == [0, 2, 3, 7] and list(data) == ["prey", "predator"]
     np.testing.assert_array_equal(data.to_dataarray(), [[5, 6, np.nan, np.nan], [1, np.nan, 2, 3]])
 
 
