@@ -18,6 +18,7 @@ Mode = Complex[Array, " n"]
 Flow = Callable[[LinearMap, Scalar, Vector], Vector]
 
 _BASIS, _MOST_RESTARTS = 24, 200
+_LEAST_OVERLAP, _MOST_BALANCINGS = 0.01, 12
 _FIRST_TIME, _LONGEST_TIME = 30.0, 2e4  # in units of the fastest time scale
 
 
@@ -32,6 +33,17 @@ class _Search(NamedTuple):
     tries: Array
 
 
+class _Pair(NamedTuple):
+    """An eigenvalue, with the unit eigenvectors that it has when the entries are measured in `units`."""
+
+    value: Complex[Array, ""]
+    left: Mode
+    right: Mode
+    units: Vector
+    certain: Bool[Array, ""]
+    tries: Array
+
+
 def least_stable(
     matrix_of: Callable[[Any], LinearMap], args: Any, size: int, shape: Shape, radius: Scalar, flow: Flow | None
 ) -> tuple[Complex[Array, ""], Bool[Array, ""]]:
@@ -42,14 +54,43 @@ def least_stable(
     overlap enough for their residuals to bound its error. Of a complex pair, it is the one above the real axis.
     """
     matrix, radius = matrix_of(frozen(args)), frozen(radius)
-    right = _search(matrix, size, radius, flow)
-    left = _search(_transposed(matrix, size), size, radius, flow)
-    overlap = left.mode @ right.mode
-    value = left.mode @ _times(matrix, right.mode) / overlap
-    error = jnp.maximum(left.residual, right.residual) / jnp.abs(overlap) + jnp.abs(left.value - right.value)
-    certain = left.found & right.found & (error <= tolerance(1e-4) * jnp.abs(value) + tolerance(1e-8) * radius)
-    value = _value(args, value, left.mode / overlap, right.mode, radius, matrix_of=matrix_of, shape=shape)
-    return value, certain
+
+    def attempt(last: _Pair) -> _Pair:
+        # A flow pushes the right eigenvector downstream and the left one upstream, until they barely overlap. In
+        # units in which they have the same size, the matrix is nearly normal.
+        units = last.units * jnp.sqrt(_sizes(last.right) / _sizes(last.left))
+        balanced = _in_units(matrix, units)
+        right = _search(balanced, size, radius, flow)
+        left = _search(_transposed(balanced, size), size, radius, flow)
+        overlap = left.mode @ right.mode
+        value = left.mode @ _times(balanced, right.mode) / overlap
+        error = jnp.maximum(left.residual, right.residual) / jnp.abs(overlap) + jnp.abs(left.value - right.value)
+        certain = left.found & right.found & (error <= tolerance(1e-4) * jnp.abs(value) + tolerance(1e-8) * radius)
+        return _Pair(value, left.mode, right.mode, units, certain, last.tries + 1)
+
+    def worth_balancing(pair: _Pair) -> Bool[Array, ""]:
+        apart = jnp.abs(pair.left) @ jnp.abs(pair.right) < _LEAST_OVERLAP
+        return (pair.tries == 0) | (~pair.certain & apart & (pair.tries < _MOST_BALANCINGS))
+
+    ones = jnp.ones(size, radius.dtype)
+    first = _Pair(ones[0] + 0j, ones + 0j, ones + 0j, ones, jnp.array(False), jnp.int32(0))
+    pair = jax.lax.while_loop(worth_balancing, attempt, first)
+
+    def balanced_of(given: tuple[Any, Vector]) -> LinearMap:
+        return _in_units(matrix_of(given[0]), given[1])
+
+    left = pair.left / (pair.left @ pair.right)
+    value = _value((args, pair.units), pair.value, left, pair.right, radius, matrix_of=balanced_of, shape=shape)
+    return value, pair.certain
+
+
+def _in_units(matrix: LinearMap, units: Vector) -> LinearMap:
+    return lambda v: matrix(units * v) / units
+
+
+def _sizes(mode: Mode) -> Vector:
+    """The size of each entry, raised to the level below which the entries of a mode are only error."""
+    return jnp.abs(mode) / jnp.max(jnp.abs(mode)) + tolerance(1e-7)
 
 
 def _search(matrix: LinearMap, size: int, radius: Scalar, flow: Flow | None) -> _Search:

@@ -7,15 +7,40 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._core.status import mask
+from .._core.tracing import tolerance
+
+_LONG_CHAIN = 20  # states, below which no flow makes the eigenvalues sensitive enough to rounding
 
 
 @functools.partial(jax.jit, static_argnames="by_modulus")
 def ordered_eigenvalues(matrix: Float[Array, "*batch n n"], *, by_modulus: bool) -> Complex[Array, "*batch n"]:
     """The eigenvalues, by falling real part or modulus. They are NaN if the matrix is not finite."""
     finite = jnp.all(jnp.isfinite(matrix), axis=(-2, -1))[..., None]
-    values = jnp.linalg.eigvals(jnp.where(finite[..., None], matrix, 0.0))
+    matrix = jnp.where(finite[..., None], matrix, 0.0)
+    if matrix.shape[-1] >= _LONG_CHAIN:
+        matrix = matrix * jnp.vectorize(_balancing, signature="(n,n)->(n,n)")(jax.lax.stop_gradient(matrix))
+    values = jnp.linalg.eigvals(matrix)
     order = jnp.argsort(-(jnp.abs(values) if by_modulus else values.real), axis=-1)
     return mask(jnp.take_along_axis(values, order, axis=-1), finite)
+
+
+def _balancing(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Factors for the entries, from a change of units that makes opposite entries as equal as they can be.
+
+    In a stream each cell feeds the next more than the last, and rounding errors grow by that ratio from cell to cell.
+    LAPACK balances whole rows against whole columns, which here are equal already.
+    """
+    sizes, identity = jnp.abs(matrix), jnp.eye(len(matrix))
+    weights = jnp.sqrt(sizes) * jnp.sqrt(sizes.T) * (1 - identity)
+    logs = jnp.log(jnp.where(weights > 0, sizes, 1.0))
+    degrees = jnp.sum(weights, axis=1)
+    laplacian = identity * jnp.where(degrees > 0, degrees * (1 + tolerance(1e-12)), 1.0) - weights
+    log_units = jnp.linalg.solve(laplacian, jnp.sum(weights * (logs - logs.T), axis=1) / 2)
+    # An entry of 0 may still have a derivative, so it keeps its factor unless that overflows.
+    factors = jnp.exp(log_units - log_units[:, None])
+    factors = jnp.where(jnp.isfinite(factors) | (sizes > 0), factors, 0.0)
+    # Links that go one way only have no say in the units, and may have grown.
+    return jnp.where(jnp.sum((sizes * factors) ** 2) < jnp.sum(sizes**2), factors, 1.0)
 
 
 def svd(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[Array, "n n"]]:

@@ -41,4 +41,5 @@ class _Scattered(BackendArray):
 
 def scattered(shape: tuple[int, int], places: Int[np.ndarray, " row"], cells: Column, fill: Any) -> Any:
     """The data of an xarray variable that has `cells` at the flat `places`, which must differ, and `fill` elsewhere."""
-    return indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_Scattered(shape, places, cells, fill)))
+    lazy: Any = indexing.LazilyIndexedArray(_Scattered(shape, places, cells, fill))
+    return indexing.CopyOnWriteArray(lazy)

@@ -21,6 +21,7 @@ from .._integrate.switches import UNRESOLVED, find_switches
 from .._integrate.timetable import Pulse, Timetable
 from ..space import Grid
 from ..space._checks import NEGATIVE_COEFFICIENT
+from ..space._context import in_context
 from ..space._tracking import Tracked, tracked_densities
 from ._forcing import pulse_options, pulses_of
 from ._parameters import Parametrised
@@ -91,10 +92,14 @@ class Model(Parametrised):
 
 
 class System(eqx.Module):
-    """A model acting on flat vectors. `like` is a state, which fixes the layout and any constant parts."""
+    """A model acting on flat vectors. `like` is a state, which fixes the layout and any constant parts.
+
+    `limited` says whether flows on a grid take the limited scheme by default. With None they are centred.
+    """
 
     model: Model
     like: PyTree
+    limited: Bool[Array, ""] | None = None
 
     @classmethod
     def of(cls, model: Model, state: Any) -> "System":
@@ -137,8 +142,12 @@ class System(eqx.Module):
             getattr(model, name) if name in ("step", "vector_field") else functools.partial(model._jaxdyn_pulse, name)
         )
         title = type(getattr(model, "_jaxdyn_viewed", model)).__name__
+
+        def equations(at: Float[Array, " n"]) -> PyTree:
+            return method(jnp.asarray(t, dtype=float), state if at is y else self.state(at))
+
         with users_code(title), tracked_densities() as tracked:
-            out = _as_arrays(method(jnp.asarray(t, dtype=float), state), f"What {name} returns")
+            out = _as_arrays(in_context(equations, y, self.limited), f"What {name} returns")
         shapes, expected = ([leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (out, state))
         if shapes != expected and not (y.size == 1 and model._pack(out).size == 1):
             got, wanted = (" and ".join(map(str, each)) or "None" for each in (shapes, expected))

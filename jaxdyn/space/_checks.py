@@ -16,11 +16,14 @@ CONCERNS = (
     'Ripples took a density below zero, as it is too steep for centred advection; use scheme="limited", or more cells.',
 )
 
+RIPPLES = 2  # the place of that concern
+
 NEGATIVE_COEFFICIENT = define(
     60, "negative_coefficient", "A diffusion coefficient is negative; it must be 0 or more in every cell."
 )
 
 _EDGE = 0.01  # a range ends at this share of its peak density
+_DIP = 1e-4  # of its peak, below zero, at which a flow turns to the limited scheme: ten times the default tolerance
 _MARGIN = 0.05  # the share of the grid that counts as near a wall
 _SETTLING = 0.02  # the share of a run in which a sharp start may smooth out
 
@@ -36,13 +39,18 @@ def concerns(first: Tracked, now: Tracked, progress: Float[Array, ""]) -> Bool[A
     began, occupied = (_occupied(each, now.log, grid._indices) for each in (before, values))
     signed, was_signed = (jnp.min(n, grid._indices) < -_EDGE * jnp.max(n, grid._indices) for n in (values, before))
 
+    rippled = signed
+    if now.may_limit:  # the peak of a density that has washed out is itself an error of the solver
+        peak = jnp.maximum(jnp.max(values, grid._indices), _EDGE * jnp.max(before, grid._indices))
+        rippled = jnp.min(values, grid._indices) < -_DIP * peak + jnp.minimum(jnp.min(before, grid._indices), 0.0)
+
     near_wall = coarse = jnp.array(False)
     for axis in axes:
         if axis.boundary == "no_flux" and axis.habitat is None and not now.held:  # any other edge is meant to be met
             near_wall |= _nears_wall(axis, began, occupied)
         steep = _is_steep(axis, values, occupied, now.log) & np.logical_and(*axis.sides(_judged(axes, now.held)))
         coarse |= jnp.any(jnp.any(steep, grid._indices) & (now.log | ~signed))  # a field with both signs is no density
-    return jnp.stack([near_wall, coarse & (progress > _SETTLING), jnp.any(signed & ~was_signed) & now.may_ripple])
+    return jnp.stack([near_wall, coarse & (progress > _SETTLING), jnp.any(rippled & ~was_signed) & now.may_ripple])
 
 
 def _occupied(values: Float[Array, "... cell"], log: bool, indices: tuple[int, ...]) -> Bool[Array, "... cell"]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -13,10 +14,12 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core.status import mask
 from .._core.tracing import is_concrete
 from . import _kernels
+from ._axis import Axis, Coefficient, Inflow
+from ._context import current
 from ._summaries import AbstractSummaries, Profile
 from ._tracking import Tracked, record
 
-_SCHEMES = ("centred", "limited", "upwind")
+_SCHEMES = ("auto", "centred", "limited", "upwind")
 
 
 class Grid(AbstractSummaries):
@@ -84,10 +87,11 @@ class Grid(AbstractSummaries):
 
         Args:
             density: The field N.
-            coefficient: D, as a number or a field; by default 1. Nothing enters or leaves a cell where it is 0, so
-                write D = N as `diffusion(N**2 / 2)`.
+            coefficient: D, as a number or a field; by default 1. A place where it is 0 at any density is a barrier.
+                Inside a model it may depend on the state, as in `diffusion(N, 0.02 * N)`.
             walls: Values held at the walls, whatever the grid's `boundary`: `(left, right)`, or on a plane
                 `((left, right), (bottom, top))`. Each is None, a number, or a number for each cell along the wall.
+                Inside a model, `advection` of the same density carries these values in.
 
         Returns:
             The field ∇·(D ∇N).
@@ -97,19 +101,24 @@ class Grid(AbstractSummaries):
         """
         (D, negative), held = self._coefficient(coefficient), self._walls(walls)
         n = self._track(density, held=walls is not None, negative=negative)
+        if walls is not None:
+            current().hold(self, n, held)
         return _sum(axis.diffusion(n, D, ends) for axis, ends in zip(self._axes, held, strict=True))
 
     def advection(
-        self, density: Profile, velocity: Any = 1.0, *, scheme: str = "centred"
+        self, density: Profile, velocity: Any = 1.0, *, scheme: str = "auto", walls: Any = None
     ) -> Float[Array, "*batch cell"]:
-        """The rate at which a flow changes a density. It crosses no wall, except to leave through one that absorbs.
+        """The rate at which a flow changes a density. It crosses only walls that absorb or hold a value.
 
         Args:
             density: The field N.
             velocity: The velocity v to the right, as a number or a field. On a plane, a pair of those (v_x, v_y).
             scheme: "centred" gives ripples, which can be negative, to a profile that is steep for the grid.
                 "limited" (van Leer 1977) stays positive, and is second order away from peaks, but is solved
-                explicitly. "upwind" stays positive and suits the implicit solver, but is first order.
+                explicitly. "upwind" stays positive and suits the implicit solver, but is first order. "auto" is
+                "centred", but a run in which that takes a density below zero starts again with "limited".
+            walls: Values that the flow brings in, as in `diffusion`. Inside a model they are by default those at which
+                `diffusion` holds the same density.
 
         Returns:
             The field -∇·(v N).
@@ -119,7 +128,7 @@ class Grid(AbstractSummaries):
         """
         if scheme not in _SCHEMES:
             raise ValueError(f"scheme must be one of {_SCHEMES}, not {scheme!r}.")
-        axes, n = self._axes, self._track(density, may_ripple=scheme == "centred")
+        axes, n = self._axes, self._track(density, may_ripple=scheme in ("auto", "centred"), may_limit=scheme == "auto")
         if (
             len(axes) == 2
             and (len(velocity) if isinstance(velocity, tuple | list) else (*np.shape(velocity), 0)[0]) != 2
@@ -127,7 +136,22 @@ class Grid(AbstractSummaries):
             raise ValueError("On a plane the velocity must be a pair (v_x, v_y), of numbers or fields.")
         parts = [self._varying(v, "velocity") for v in (velocity if len(axes) == 2 else [velocity])]
         parts = [v if v.ndim else jnp.full(self.shape, v) for v in parts]
-        return _sum(axis.advection(n, v, scheme) for axis, v in zip(axes, parts, strict=True))
+        context = current()
+        if walls is not None:
+            inflows = [[Inflow(ends)] for ends in self._walls(walls)]
+        else:
+            inflows = context.inflows_of(self, n) or [[] for _ in axes]
+
+        def flux(axis: Axis, v: Array) -> Array:
+            if scheme != "auto":
+                return axis.flux(n, v, scheme)
+            centred = axis.flux(n, v, "centred")
+            if context.limited is None:
+                return centred
+            return jnp.where(context.limited, axis.flux(n, v, "limited"), centred)
+
+        each = zip(axes, parts, inflows, strict=True)
+        return _sum(axis.advection(n, v, flux(axis, v), held) for axis, v, held in each)
 
     def log_diffusion(self, log_density: Profile, coefficient: ArrayLike | None = None) -> Float[Array, "*batch cell"]:
         """The rate at which diffusion changes a log density. It is right however small the density is.
@@ -174,13 +198,14 @@ class Grid(AbstractSummaries):
         Args:
             density: The field N.
             kernel: A function k of an array of distances. It is cut off at the length of the grid, or half a ring.
+                It may be narrower than a cell, or infinite at 0: it is then integrated over the cells.
             normalise: Whether to scale k so that its integral over the cells is exactly 1.
 
         Returns:
             The field ∫ k(|x - x'|) N(x') dx'.
 
         Raises:
-            ValueError: If the kernel is not a function that gives a finite number for each distance.
+            ValueError: If the kernel is not a function of distance with a finite integral.
         """
         if not callable(kernel):
             raise ValueError("kernel must be a function of distance, such as lambda r: jnp.exp(-r**2 / 2).")
@@ -191,19 +216,21 @@ class Grid(AbstractSummaries):
         record(Tracked(self, field, log, **facts))
         return field
 
-    def _coefficient(self, given: Any) -> tuple[Array | None, Array | None]:
+    def _coefficient(self, given: Any) -> tuple[Coefficient | None, Array | None]:
         """A diffusion coefficient; and if it is traced, whether it is negative anywhere in the habitat."""
         if given is None:
             return None, None
-        D, habitat = self._varying(given, "coefficient"), self.habitat
+        D, habitat, context = self._varying(given, "coefficient"), self.habitat, current()
         if habitat is not None and D.ndim:
             D = jnp.where(habitat, D, 0.0)
-        if not is_concrete(given):
-            return mask(D, D >= 0), jnp.any(D < 0)
+        # A NumPy array cannot depend on the state.
+        landscape = context.landscape_of(D) if D.ndim and isinstance(given, jax.Array) else None
+        if context.made_up or not is_concrete(given):
+            return Coefficient(mask(D, D >= 0), landscape), jnp.any(D < 0)
         known = np.asarray(given) if habitat is None else np.where(habitat, given, 0.0)
         if not np.all((known >= 0) & (known < np.inf)):
             raise ValueError(f"A diffusion coefficient must be finite and not negative; the least is {known.min():g}.")
-        return D, None
+        return Coefficient(D, landscape), None
 
 
 class _MaskedGrid(Grid):

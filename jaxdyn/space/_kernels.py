@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.status import mask
 from .._core.tracing import as_floats, is_concrete
 from ._axis import Axis
+from ._weights import cell_weights
 
 _ROUNDING = 16  # the transform's errors stay below this many rounding errors of the largest value
 
@@ -19,13 +21,13 @@ def convolve(
     """`Grid.convolve`. An axis with walls becomes a ring of twice the length: with a mirror image, or with nothing."""
     lengths = [axis.cells * (1 if axis.boundary == "periodic" else 2) for axis in axes]
     steps = [np.minimum(np.arange(length), length - np.arange(length)) for length in lengths]
-    distance = np.sqrt(sum(axis.along(each * axis.spacing) ** 2 for axis, each in zip(axes, steps, strict=True)))
-    weights = as_floats(kernel(as_floats(distance, "distance")), "What the kernel returns")
-    if weights.shape != distance.shape:
-        raise ValueError(f"The kernel must return a value for each distance, not shape {weights.shape}.")
+    weights, integrable = cell_weights(kernel, [axis.spacing for axis in axes], [length // 2 + 1 for length in lengths])
+    for dim, offsets in enumerate(steps):
+        weights = jnp.take(weights, offsets, axis=dim)
+    weights = mask(weights, integrable)
     if is_concrete(weights) and not (np.all(np.isfinite(weights)) and (np.sum(weights) > 0 or not normalise)):
-        raise ValueError("The kernel must be finite, also at distance 0, and have a positive sum to be normalised by.")
-    weights = weights / jnp.sum(weights) if normalise else weights * np.prod([axis.spacing for axis in axes])
+        raise ValueError("The kernel must have a finite integral, and a positive one to be normalised by.")
+    weights = weights / jnp.sum(weights) if normalise else weights
     indices, spectrum = [axis.dim for axis in axes], jnp.fft.rfftn(weights).real
 
     def spread(values: Array) -> Array:

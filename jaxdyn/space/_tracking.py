@@ -15,6 +15,7 @@ class Tracked(NamedTuple):
 
     `may_ripple` says that the operator can take it below zero by itself, `held` that it holds values at walls, and
     `local` that it couples neighbours alone. `negative` is whether its coefficient is, if that was traced.
+    `may_limit` says that it flows by the default scheme, which a run can change to the limited one.
     """
 
     grid: Any
@@ -24,6 +25,7 @@ class Tracked(NamedTuple):
     held: bool = False
     local: bool = True
     negative: Bool[Array, ""] | bool | None = None
+    may_limit: bool = False
 
 
 _Collector = tuple[object, list[Tracked]]
@@ -44,5 +46,15 @@ def tracked_densities() -> Iterator[list[Tracked]]:
     token = _collectors.set((*_collectors.get(), (get_opaque_trace_state(), densities)))
     try:
         yield densities
+    finally:
+        _collectors.reset(token)
+
+
+@contextlib.contextmanager
+def untracked() -> Iterator[None]:
+    """Hide the densities of this block from every enclosing `tracked_densities`."""
+    token = _collectors.set(())
+    try:
+        yield
     finally:
         _collectors.reset(token)

@@ -90,12 +90,6 @@ def test_a_kernel_adds_its_variance_and_leaves_no_noise(kind, image):
     assert found.min() == 0 and np.all(found[120:130] == 0)
 
 
-def test_a_kernel_that_is_not_normalised_is_an_integral():
-    line, n = jd.Grid(0, 5, 10, boundary="absorbing"), np.arange(10.0)
-    expected = np.exp(-np.abs(np.subtract.outer(line.x, line.x))) @ n * line.spacing
-    np.testing.assert_allclose(line.convolve(n, lambda r: jnp.exp(-r), normalise=False), expected)
-
-
 def test_summaries_of_a_drifting_gaussian():
     grid, ts = jd.Grid((-10, -15), (10, 15), (201, 150)), np.array([0, 1, 2.0])
     logs = -(np.asarray(grid.x) ** 2) / 2 - (np.asarray(grid.y) - 0.1 - 0.4 * ts[:, None, None]) ** 2 / 8
@@ -136,7 +130,7 @@ def test_grids_are_values_and_a_line_is_recorded_as_it_was_released():
         (lambda: jd.Grid(0, 1, 3, boundary="periodic").diffusion(np.ones(3), walls=1), "periodic"),
         (lambda: PLANE.advection(np.ones((4, 3)), 1.0), "pair"),
         (lambda: PLANE.convolve(np.ones((4, 3)), np.ones(3)), "function of distance"),
-        (lambda: PLANE.convolve(np.ones((4, 3)), lambda r: 1 / r), "finite"),
+        (lambda: PLANE.convolve(np.ones((4, 3)), lambda r: 1 / r**2), "finite"),
     ],
 )
 def test_bad_input(call, words):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -16,14 +17,15 @@ from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, first_failure
 from ..._core.tracing import as_floats, frozen, is_concrete, tolerance
 from ..._integrate.banded import Banded
 from ..._integrate.chebyshev import Chebyshev
+from ..._integrate.driver import FORWARD
 from ..._integrate.explicit import Generation, RungeKutta
 from ..._integrate.problem import Problem
 from ..._integrate.rosenbrock import Dense, Iterative, Rodas5P
-from ..._integrate.solve import Solvers
+from ..._integrate.solve import Outcome, Solvers, integrate
 from ..._integrate.stochastic import Stochastic
 from ..._solve.krylov import MOST_FIELDS
 from ...space import Grid
-from ...space._checks import CONCERNS, concerns
+from ...space._checks import CONCERNS, RIPPLES, concerns
 from ...space._tracking import Tracked, tracked_densities
 from .._densities import find_densities
 from .._model import Model, System, grids_of
@@ -143,9 +145,31 @@ def _checked_control(solver: Any, controller: Any, dt: Array | None, max_step: A
 
 
 def pose(
-    system: System, ts: Array, method: Method, until: Any = None
+    system: System, ts: Array, method: Method, until: Any = None, *, centred: bool = False
 ) -> tuple[Problem, Solvers, Grid | None, Int[Array, ""]]:
-    """The problem, the solver to start with and the one to turn to, the model's grid, and the status of the input."""
+    """The problem, the solver to start with and the one to turn to, the model's grid, and the status of the input.
+
+    Unless `centred`, a trial run chooses the scheme of the model's flows: the limited one if the centred one ripples.
+    """
+    posed = problem, solvers, grid, _ = _pose(system, ts, method, until)
+    if centred or grid is None or problem.noise is not None or _is_banded(solvers[-1]):
+        return posed
+    with tracked_densities() as tracked:
+        jax.eval_shape(lambda: system(ts[0], system.start))
+    if not any(density.may_limit for density in tracked):
+        return posed
+    _, trial = integrate(*frozen((dataclasses.replace(problem, dense=False), solvers)), adjoint=FORWARD)
+    return _pose(dataclasses.replace(system, limited=rippled(trial)), ts, method, until)
+
+
+def rippled(outcome: Outcome) -> Bool[Array, ""]:
+    """Whether a centred flow took a density below zero in a run."""
+    return jnp.any(jnp.isfinite(outcome.flagged[RIPPLES : RIPPLES + 1]))
+
+
+def _pose(
+    system: System, ts: Array, method: Method, until: Any
+) -> tuple[Problem, Solvers, Grid | None, Int[Array, ""]]:
     model, y0, dt, controller = system.model, system.start, method.dt, method.controller
     # This traces the model once, and finds any traced values that its methods close over.
     with tracked_densities() as tracked:
@@ -235,6 +259,8 @@ def _concerns(system: System, grid: Grid, ts: Array, t: Array, y: Float[Array, "
 
     found = jnp.zeros(len(CONCERNS), bool)
     for first, now in zip(densities(ts[0], system.start), densities(t, y), strict=True):
+        if now.may_limit and system.limited is not None:  # the trial run has seen to its ripples
+            now = now._replace(may_ripple=False)
         found |= concerns(first, now, (t - ts[0]) / (ts[-1] - ts[0]))
     return found
 

@@ -20,7 +20,7 @@ from ..._integrate.problem import Problem
 from ..._integrate.solve import integrate, wants_next_solver
 from ...space import GridWarning
 from .._model import Model, System
-from .method import Method, check_memory, checked_method, checked_times, pose
+from .method import Method, check_memory, checked_method, checked_times, pose, rippled
 from .noise import checked_noise
 from .progress import LARGE_STATE, open_bar, reporting
 from .trajectory import Trajectory
@@ -124,8 +124,8 @@ def _run(
     ticket: Array | None,
     first_only: bool,
 ) -> tuple[Trajectory, Bool[Array, ""]]:
-    """The trajectory, and whether it needs the solver that `first_only` left out."""
-    problem, solvers, grid, refusal = pose(system, ts, method, until)
+    """The trajectory, and whether it needs the solver or the scheme that `first_only` left out."""
+    problem, solvers, grid, refusal = pose(system, ts, method, until, centred=first_only)
     cut = first_only and len(solvers) > 1
     if isinstance(adjoint, diffrax.BacksolveAdjoint):
         adjoint = _backsolve(adjoint, problem, system.model)
@@ -151,7 +151,7 @@ def _run(
         _arrays=arrays,
         _rest=(tuple(leaves), structure),
     )
-    return result, cut & wants_next_solver(status.code)
+    return result, (cut & wants_next_solver(status.code)) | rippled(outcome)
 
 
 def _backsolve(adjoint: diffrax.BacksolveAdjoint, problem: Problem, model: Model) -> diffrax.BacksolveAdjoint:
