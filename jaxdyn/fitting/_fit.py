@@ -18,8 +18,10 @@ from .._core.tracing import frozen, is_concrete
 from .._integrate.problem import STEP_BUDGET, STIFF
 from ..dynamics._model import Model
 from ._estimate.conclusion import conclude, conclude_training, glance, only
+from ._estimate.phases import at_other_phases
 from ._estimate.plan import check_enough_data, plan
 from ._estimate.problem import Prior, Problem, objective
+from ._estimate.report import is_autocorrelated
 from ._estimate.result import Fit
 from ._estimate.search import Ends, Objective, search, unstarted
 from ._likelihood.cases import Known
@@ -176,6 +178,10 @@ def fit(
     if not traced and max_solver_steps is None and _hindered(ends, best, STEP_BUDGET):
         problem, ends, best, training = attempt(method, 16)
     result = conclude_training(problem, ends, best, *training) if training else conclude(problem, ends, best, traced)
+    if not traced and optimiser is None and windows is None and len(points) >= _STARTS and _misses_dynamics(result):
+        better = at_other_phases(problem, ends, best, max_steps, progress)
+        if better is not None and (rival := conclude(problem, *better, traced)).status.ok:
+            result = rival
     result = eqx.tree_at(lambda whole: whole._held.arrays.data, result, it.data)
     if not traced:
         if throw and best.code == BAD_START:
@@ -184,6 +190,12 @@ def fit(
             warnings.warn(text, stacklevel=2)
     report(result.status, throw)
     return result
+
+
+def _misses_dynamics(result: Fit) -> bool:
+    """Whether a deterministic fit leaves a pattern in the residuals of any column."""
+    columns = np.moveaxis(np.asarray(result._uncertainty.residuals), -1, 0)
+    return result._held.arrays.process is None and any(map(is_autocorrelated, columns))
 
 
 def _constant(problem: Problem) -> Problem:

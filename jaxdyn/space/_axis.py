@@ -160,7 +160,7 @@ class Axis(NamedTuple):
         rate = jnp.roll(flux, 1, self.dim) - flux
         for side, (is_open, end) in enumerate(zip(self.absorbing(), self._at_ends(), strict=True)):
             outwards, beyond = (2 * side - 1) * v, 0.0
-            held = [(walls[side], apply) for walls, apply in inflows if walls[side] is not None]
+            held = [(value, apply) for walls, apply in inflows if (value := walls[side]) is not None]
             for value, apply in held:
                 here = self._within_habitat(end) & jnp.asarray(apply)
                 is_open, beyond = is_open | here, jnp.where(here, value, beyond)

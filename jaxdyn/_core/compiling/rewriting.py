@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
-from jax.extend.core.primitives import closed_call_p
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core.primitives import closed_call_p, pow_p
 
 
 def unordered(program: ClosedJaxpr) -> ClosedJaxpr:
@@ -33,6 +34,28 @@ def without_reverse_rules(program: ClosedJaxpr) -> ClosedJaxpr:
         return part
 
     return _rewritten(program, plain)
+
+
+def with_flat_powers(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, in which a power of exactly 0 has no infinite derivative of any order.
+
+    For a dose of 0, (dose / ec50) ** hill is 0 whatever the parameters, but the chain rule gives infinity times 0.
+    """
+
+    def flat(x: Any, y: Any) -> list[Any]:
+        at_zero = jnp.select([y < 0, y == 0, y == 1, y == 2], [jnp.inf, 1.0, x, x * x], 0.0)
+        power = jax.lax.pow(jnp.where(x == 0, 1, x), y)
+        return [jnp.where(x == 0, at_zero, power).astype(power.dtype)]
+
+    def guarded(part: Any) -> Any:
+        if isinstance(part, JaxprEqn) and part.primitive is pow_p:
+            inner = jax.make_jaxpr(flat)(*(var.aval for var in part.invars))
+            return part.replace(primitive=closed_call_p, params={"call_jaxpr": inner})
+        return part
+
+    program, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    results = jaxpr_as_fun(_rewritten(program, guarded))(*jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _rewritten(part: Any, change: Callable[[Any], Any]) -> Any:

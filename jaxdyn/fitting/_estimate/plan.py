@@ -1,14 +1,18 @@
 """From the options of a fit to its unknowns, their ranges and the points that the search starts from."""
 
 import dataclasses
+import operator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._batching.jaxprs import reads_first_input
 from ..._core.compiling import compiled
+from ...dynamics._model import System
 from ...dynamics._nested import is_within
 from .._likelihood.cases import Cases
 from .._likelihood.initial import plan_initial
@@ -84,12 +88,37 @@ def _parameters(it: Statement, free: Names | None, per_series: Names, nested: bo
     """The free parameters, and the names of those that each series has its own of."""
     model, asked = it.cases.model, Free.of(it.cases.model, free, nested=nested).names
     own = Free.of(model, per_series).names
+    if free is None:
+        _check_whole_numbers(it)
     if own and it.data.series is None:
         raise ValueError("per_series needs several series, but the data are one; read them with series=.")
     known = [name for name in (*asked, *own) if any(is_within(name, outer) for outer in it.cases.own)]
     if both := [name for name in known if free is not None or name in own]:
         raise ValueError(f"{both[0]} is given in known=, so it cannot also be estimated.")
     return Free.of(model, [name for name in dict.fromkeys((*asked, *own)) if name not in known]), own
+
+
+def _check_whole_numbers(it: Statement) -> None:
+    """Refuse to pass over `K: int = 100` in silence. A count that sets a shape or an index is clearly no unknown."""
+    model, like = it.cases.model, it.systems[0].like
+    for field in dataclasses.fields(model):
+        name = field.name
+        if type(getattr(model, name)) is not int or field.metadata.get("static") or name in it.cases.own:
+            continue
+
+        def equations(value: Array, name: str = name) -> tuple[Array, Array]:
+            system = System(eqx.tree_at(operator.attrgetter(name), model, value), like)
+            return system(0.0, system.start), it.data.expected(system, jnp.zeros(()), system.start)
+
+        try:
+            is_real = reads_first_input(jax.make_jaxpr(equations)(jnp.ones(())).jaxpr)
+        except (TypeError, ValueError, IndexError):  # as JAX refuses a traced number for a shape or an index
+            is_real = False
+        if is_real:
+            raise ValueError(
+                f"{type(model).__name__}.{name} is annotated int, so it would not be estimated. Write `{name}: float` "
+                "to estimate it, or list the parameters to estimate in free=."
+            )
 
 
 def _noises(it: Statement) -> tuple[tuple[str, tuple[int, ...]], ...]:

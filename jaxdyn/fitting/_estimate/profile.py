@@ -20,6 +20,9 @@ from .uncertainty import Uncertainty, quantile
 
 _EACH_SIDE = 10
 _MAX_STEPS = 200
+_FAR = 6.0  # from the start, in the coordinates of the search: 400 times as near to a bound
+_MOST_REFINEMENTS = 40
+_CLOSE = 2e-3  # to the end of an interval, as a fraction of its reach
 
 
 class Profile(eqx.Module):
@@ -74,32 +77,28 @@ def profile(
         inwards = np.sign(float(axis.origin) - centre[index])
         grid = np.sort(np.append(float(axis.origin) + inwards * np.linspace(-7, 3, 2 * _EACH_SIDE), centre[index]))
     else:
-        grid = centre[index] + min(2 * reach * deviation, 5.0) * np.linspace(-1, 1, 2 * _EACH_SIDE + 1)
+        offsets = np.linspace(-1, 1, 2 * _EACH_SIDE + 1)
+        if np.isinf(deviation) or np.isfinite(axis.lower) or np.isfinite(axis.upper):
+            grid = centre[index] + min(2 * reach * deviation, 5.0) * offsets
+        else:
+            grid = np.asarray(axis.shifted(best[index], 2 * reach * deviation * offsets))
 
     points, heights = np.tile(centre, (len(grid), 1)), np.full(len(grid), np.nan)
     codes = np.full(len(grid), BAD_START)
     sides = [np.flatnonzero(grid < centre[index])[::-1], np.flatnonzero(grid >= centre[index])]
     paths = [[centre, centre], [centre, centre]]
-    objective = Objective(problem.unlabelled(), lanes)
-    stage, rounds = whole_stage(problem, _MAX_STEPS, precise=True), max(map(len, sides))
+    held = _Holding(problem, index, lanes)
+    rounds = max(map(len, sides))
     with progress_bar(f"Profile of {name}", rounds, show=progress) as tick:
         for turn in range(rounds):
-            starts, movable = np.tile(centre, (lanes, 1)), np.zeros((lanes, len(centre)), bool)
-            going = [lane for lane in (0, 1) if turn < len(sides[lane])]
-            for lane in going:
-                (before, last), target = paths[lane][-2:], grid[sides[lane][turn]]
-                stride = last[index] - before[index]
-                starts[lane] = last + (
-                    np.clip((last - before) * (target - last[index]) / stride, -1, 1) if stride else 0
-                )
-                starts[lane, index], movable[lane] = target, np.arange(len(centre)) != index
-            ends = descend(objective, starts, starts, movable, np.isin(np.arange(lanes), going), stage)
-            for lane in going:
-                at = sides[lane][turn]
-                codes[at] = ends.code[lane]
-                if codes[at] == OK:
-                    points[at], heights[at] = ends.point[lane], -ends.value[lane]
-                    paths[lane].append(points[at])
+            going = [side for side in (0, 1) if turn < len(sides[side])]
+            starts = [_extrapolated(paths[side], index, grid[sides[side][turn]]) for side in going]
+            for side, (point, height, code) in zip(going, held.best_from(starts), strict=True):
+                at = sides[side][turn]
+                codes[at] = code
+                if code == OK:
+                    points[at], heights[at] = point, height
+                    paths[side].append(point)
             tick(1)
 
     # With an estimated sigma, this drop gives Student's interval for a linear model.
@@ -109,8 +108,10 @@ def profile(
         warnings.warn(
             f"The profile of {name} rises above the fit, which is not the best; use more starts.", stacklevel=3
         )
-    roots = np.sqrt(np.maximum(float(peak) - heights, 0.0))  # close to linear in the coordinate
-    limits = [_crossing(np.append(centre[index], grid[side]), np.append(0.0, roots[side]), drop**0.5) for side in sides]
+    limits = [
+        _crossing(held, np.vstack([centre, points[side]]), np.append(peak, heights[side]), float(drop))
+        for side in sides
+    ]
     return Profile(
         name,
         confidence,
@@ -123,9 +124,67 @@ def profile(
     )
 
 
-def _crossing(places: np.ndarray, roots: np.ndarray, target: float) -> float:
-    """Where `roots` last rises through `target`."""
-    places, roots = places[np.isfinite(roots)], roots[np.isfinite(roots)]
-    inside = np.flatnonzero(roots <= target)[-1]
-    pair = slice(inside, inside + 2)
-    return np.nan if inside == len(roots) - 1 else float(np.interp(target, roots[pair], places[pair]))
+class _Holding:
+    """Searches with the unknown at `index` held where it starts."""
+
+    def __init__(self, problem: Problem, index: int, lanes: int) -> None:
+        self.objective, self.index, self.lanes = Objective(problem.unlabelled(), lanes), index, lanes
+        self.stage = whole_stage(problem, _MAX_STEPS, precise=True)
+        self.origin = np.asarray(problem.coordinates.origin)
+
+    def best_from(self, starts: list[np.ndarray]) -> list[tuple[np.ndarray, float, int]]:
+        """The point, the height and the status that each of one or two starts leads to."""
+        size = len(self.origin)
+        others, tries = np.arange(size) != self.index, list(enumerate(starts))
+        # An unknown that has run to a bound has no gradient left to come back by, so it is also tried from inside.
+        for owner, start in enumerate(starts):
+            inside = np.where(others & (np.abs(start - self.origin) > _FAR), self.origin, start)
+            if np.any(inside != start) and len(tries) < self.lanes:
+                tries.append((owner, inside))
+        owners = np.array([owner for owner, _ in tries])
+        points, wanted = (
+            np.resize([point for _, point in tries], (self.lanes, size)),
+            np.arange(self.lanes) < len(tries),
+        )
+        ends = descend(self.objective, points, points, wanted[:, None] & others, wanted, self.stage)
+        values = np.where(ends.code == OK, ends.value, np.inf)
+        best = [min(np.flatnonzero(owners == owner), key=values.item) for owner in range(len(starts))]
+        return [(np.asarray(ends.point[lane]), -float(ends.value[lane]), int(ends.code[lane])) for lane in best]
+
+
+def _extrapolated(path: list[np.ndarray], index: int, target: float) -> np.ndarray:
+    """A start with the unknown at `index` on `target`, along the line through the last two points."""
+    before, last = path[-2:]
+    stride = last[index] - before[index]
+    start = last + (np.clip((last - before) * (target - last[index]) / stride, -1, 1) if stride else 0)
+    start[index] = target
+    return start
+
+
+def _crossing(held: _Holding, points: np.ndarray, heights: np.ndarray, drop: float) -> float:
+    """Where the profile last falls `drop` below its first height, on the way out along `points`.
+
+    Between two points it may stay flat and then plunge, so the crossing is searched for and not just interpolated.
+    """
+
+    def excess(height: Any) -> Any:
+        return np.sqrt(np.maximum(heights[0] - height, 0.0) / drop) - 1  # linear, where the profile is a parabola
+
+    points, excesses = points[np.isfinite(heights)], excess(heights[np.isfinite(heights)])
+    last = np.flatnonzero(excesses <= 0)[-1]
+    if last == len(points) - 1:
+        return np.nan
+    (inner, outer), (below, above) = points[last : last + 2], excesses[last : last + 2]
+    for turn in range(_MOST_REFINEMENTS):
+        # False position alone would creep along a flat top.
+        fraction = 0.5 if turn % 2 else below / (below - above)
+        ((point, height, code),) = held.best_from([inner + fraction * (outer - inner)])
+        if code != OK:
+            break
+        if excess(height) <= 0:
+            inner, below = point, excess(height)
+        else:
+            outer, above = point, excess(height)
+        if abs(excess(height)) < _CLOSE:
+            break
+    return float(np.interp(0.0, [below, above], [inner[held.index], outer[held.index]]))

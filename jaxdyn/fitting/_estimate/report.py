@@ -67,6 +67,14 @@ def autocorrelation(residuals: np.ndarray, lag: int) -> float:
     return float(sum(row[lag:] @ row[:-lag] for row in rows) / max(sum(row @ row for row in rows), 1e-300))
 
 
+def is_autocorrelated(residuals: np.ndarray) -> bool:
+    """Whether the residuals of one column are large, and follow each other more closely than chance would have it."""
+    count = np.isfinite(residuals).sum()
+    return bool(
+        count and np.nanmean(residuals**2) > 0.25 and autocorrelation(residuals, 1) > max(0.5, 4.5 / count**0.5)
+    )
+
+
 def about_residuals(problem: Problem, found: Uncertainty) -> Iterator[str]:
     """Warnings that the noise is not of the kind that the errors assume."""
     data = problem.data
@@ -80,7 +88,7 @@ def about_residuals(problem: Problem, found: Uncertainty) -> Iterator[str]:
                 f"{name} varies {scatter:.3g} times as much as Poisson counts: errors are too small. Use "
                 "noise='negative_binomial'."
             )
-        elif scatter > 0.25 and memory > max(0.5, 4.5 / np.sqrt(count)):
+        elif is_autocorrelated(residuals):
             cure = "Try process_noise=True" if problem.process is None else "Try another model"
             harm = "errors are too small" if found.covariance.size else "the fit misses part of the dynamics"
             also = "." if found.covariance.size else ", or windows=8."

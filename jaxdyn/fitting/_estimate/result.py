@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _values = compiled("none")(Coordinates.values)
+_shifted = compiled("none")(lambda coordinates, z, change: coordinates.values(coordinates.shifted(z, change)))
 _at = compiled("none")(Problem.at)
 
 
@@ -109,7 +110,7 @@ class Fit(eqx.Module):
         return self.interval(0.95)
 
     def interval(self, confidence: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Wald intervals in the coordinates of the search, so that they keep within bounds. Not under `jit`.
+        """Wald intervals: on the log or logit scale of an unknown with bounds, and else symmetric. Not under `jit`.
 
         Args:
             confidence: The confidence level.
@@ -126,7 +127,7 @@ class Fit(eqx.Module):
     def _interval(self, confidence: float) -> tuple[Array, Array]:
         reach = quantile(confidence, self._uncertainty.freedom)[..., None] * np.asarray(self._uncertainty.deviations)
         z, coordinates = np.asarray(self._point), self._held.arrays.coordinates
-        return _values(coordinates, jnp.asarray(z - reach)), _values(coordinates, jnp.asarray(z + reach))
+        return _shifted(coordinates, z, -reach), _shifted(coordinates, z, reach)
 
     @property
     def covariance(self) -> Float[Array, "n n"]:
@@ -195,8 +196,9 @@ class Fit(eqx.Module):
     ) -> "xr.Dataset":
         """The fitted curves, with their confidence bands by the delta method.
 
-        With process noise they are smoothed, or forecast beyond the data, and the bands include that noise. A column
-        of increments shows what accrued since the last of `ts`; with process noise, only at the data's times and later.
+        With process noise they are smoothed, or forecast beyond the data, and the bands include that noise. Those of a
+        forecast come from simulated paths, always the same ones. A column of increments shows what accrued since the
+        last of `ts`; with process noise, only at the data's times and later.
 
         Args:
             ts: The times; by default those of the data.
@@ -247,7 +249,10 @@ class Fit(eqx.Module):
     def derived(
         self, fn: Callable[[Any], ArrayLike], *, series: str | int | None = None, confidence: float = 0.95
     ) -> Derived:
-        """Any differentiable function of the fitted model, with its standard error and interval by the delta method.
+        """Any differentiable function of the fitted model, with its standard error and interval.
+
+        The error is by the delta method. The interval comes from 1000 draws of the estimates, always the same ones,
+        and is NaN if `fn` fails at too many of them.
 
         Args:
             fn: A function from a model to a number or an array, such as the trait of its singular point.
@@ -268,7 +273,7 @@ class Fit(eqx.Module):
             )
         i = 0 if series is None else problem.data.place_of(series)
         model = [*self.models.values()][i] if i else self.model
-        return derived(fn, model, problem.unknowns, i, self._slopes, self._uncertainty, confidence)
+        return derived(fn, model, problem, i, self._point, self._uncertainty, confidence)
 
     def _assessed(self) -> "Fit":
         if self._single()._history is not None:
@@ -328,7 +333,8 @@ class Fit(eqx.Module):
         problem, ends, found = jax.device_get((self._held.problem, self._ends, self._uncertainty))
         height = f"Log-likelihood {float(self.log_likelihood):.3f}"
         if self._history is None:
-            agree = np.sum(ends.value[:-1] <= np.nanmin(ends.value) + SAME_OPTIMUM)
+            here = ends.value <= np.nanmin(ends.value) + SAME_OPTIMUM
+            agree = np.sum(here[1:-1]) + (here[0] | here[-1])  # the first start is searched twice
             verdict = (
                 f"converged; {agree} of {len(ends.value) - 1} starts ended here\n{height}, AIC {float(self.aic):.3f}"
             )

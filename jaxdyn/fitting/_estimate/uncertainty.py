@@ -95,3 +95,16 @@ def quantile(confidence: float, freedom: ArrayLike) -> np.ndarray:
     from scipy.special import stdtrit
 
     return np.asarray(stdtrit(np.minimum(np.asarray(freedom), 1e12), (1 + fraction(confidence, "confidence")) / 2))
+
+
+def square_root(covariance: Float[ArrayLike, "n n"]) -> Float[np.ndarray, "n n"]:
+    """A matrix that turns independent normal draws into draws with this covariance, which may be singular."""
+    levels, axes = np.linalg.eigh(np.asarray(covariance, float))
+    return axes * np.sqrt(np.maximum(levels, 0.0))
+
+
+def errors_drawn(found: Uncertainty, count: int, random: np.random.Generator) -> Float[np.ndarray, "count n"]:
+    """Draws of the error in the coordinates of the search, from Student's t where the noise was estimated."""
+    freedom = min(float(found.freedom), 1e12)
+    normal = random.normal(size=(count, len(found.covariance))) @ square_root(found.covariance).T
+    return normal * np.sqrt(freedom / random.chisquare(freedom, (count, 1)))

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..._core.compiling.rewriting import with_flat_powers
 from ..._core.text import suggest
+from ...data._dataset import sampled_name
 from ...data._names import column_named, find
 from ...dynamics._model import System
 from .._optimise.coordinates import split_names
@@ -30,6 +32,7 @@ class Observations(eqx.Module):
 
     Column `j` is named `columns[j]` in the data, and observes `sources[j]`: a state, or an entry of what `observe`
     returns. `dispersed` counts are negative binomial, and a column of `increments` observes its source's change.
+    That is since the last time; or if some column has fewer rows than others, since the time in `began`.
     """
 
     ts: Float[Array, "series time"]
@@ -43,6 +46,7 @@ class Observations(eqx.Module):
     series: tuple[str, ...] | None = eqx.field(static=True)
     time_label: str = eqx.field(static=True)
     observe: Observe | None = eqx.field(static=True)
+    began: Float[Array, "series time column"] | None = None
 
     @property
     def seen(self) -> Bool[Array, "series time column"]:
@@ -80,8 +84,13 @@ class Observations(eqx.Module):
         if self.observe is None:
             names = system.model._names(system.like)
             return jnp.stack([y[names.index(source)] for source in self.sources])
-        shown = self.observe(system.model, t, system.state(y))
-        return jnp.stack([jnp.asarray(shown[source], float).reshape(()) for source in self.sources])
+        observe = self.observe
+
+        def columns(t: Array, y: Array) -> Array:
+            shown = observe(system.model, t, system.state(y))
+            return jnp.stack([jnp.asarray(shown[source], float).reshape(()) for source in self.sources])
+
+        return with_flat_powers(columns, t, y)
 
 
 def observations(
@@ -104,6 +113,8 @@ def observations(
     if len(datasets) * length * len(used) > _MOST_VALUES:
         raise ValueError(f"The data have more than {_MOST_VALUES} values; fit a part, or thin them.")
     ts, values = np.zeros((len(datasets), length)), np.full((len(datasets), length, len(used)), np.nan)
+    accrued = per_column(dict.fromkeys(split_names(increments), True), used, "increments", False)
+    has_row = np.ones(values.shape, bool)
     for i, ((label, data), match) in enumerate(zip(datasets.items(), matches, strict=True)):
         times = _times(data, label, system.model.discrete)
         order = np.argsort(times, kind="stable")
@@ -111,9 +122,14 @@ def observations(
         for j, source in enumerate(used):
             if source in match:
                 values[i, : len(times), j] = np.broadcast_to(data[match[source]].values, times.shape)[order]
+        for j, source in enumerate(used):
+            if accrued[j] and source in match:
+                has_row[i, : len(times), j] = _own_rows(data, match[source], values[i, : len(times)], j, order)
     kinds = np.array(per_column(noise, used, "noise", None))
-    accrued = per_column(dict.fromkeys(split_names(increments), True), used, "increments", False)
     values[(ts == ts[:, :1])[..., None] & np.array(accrued)] = np.nan  # nothing says when the first interval began
+    began: Any = None if has_row.all() else _beginnings(ts, has_row)
+    if began is not None:
+        values[np.isnan(began) & np.array(accrued)] = np.nan
     for j, (name, kind) in enumerate(zip(used.values(), kinds, strict=True)):
         _check_values(name, kind, values[..., j], ts, list(datasets))
     time = next(iter(datasets.values()))["time"]
@@ -131,7 +147,31 @@ def observations(
         None if None in datasets else tuple(map(str, datasets)),
         str(time.attrs.get("long_name", "time")) + (f" ({units})" if units else ""),
         observe,
+        began,
     )
+
+
+def _own_rows(data: Any, name: str, values: np.ndarray, j: int, order: np.ndarray) -> Bool[np.ndarray, " time"]:
+    """The rows that end an interval of column `j` of increments. In a long table they may be fewer than the series'."""
+    if sampled_name(name) in data.coords:
+        return data[sampled_name(name)].values[order]
+    seen = ~np.isnan(values)
+    later = np.flatnonzero(seen[1:, j]) + 1
+    if len(later) >= 3 and np.all(~seen[later - 1, j] & (seen[later - 1].any(axis=1) | (later == 1))):
+        raise ValueError(
+            f"Every value of {name!r} follows a gap in a row of other values, so it may count from that row or from "
+            "its own last value; give a long table, with a row for each end of its intervals and for no other time."
+        )
+    return np.ones(len(order), bool)
+
+
+def _beginnings(ts: np.ndarray, has_row: Bool[np.ndarray, "series time column"]) -> np.ndarray:
+    """For each of a column's own rows, the last earlier time at which it has one; otherwise NaN."""
+    began = np.full(has_row.shape, np.nan)
+    for i, j in np.ndindex(len(ts), has_row.shape[2]):
+        own = ts[i, has_row[i, :, j]]
+        began[i, has_row[i, :, j], j] = np.append(np.nan, own)[np.searchsorted(own, own)]
+    return began
 
 
 def per_column(option: Any, used: Mapping[str, str], what: str, default: Any) -> list[Any]:

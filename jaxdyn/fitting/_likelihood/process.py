@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..._core.compiling.rewriting import with_flat_powers
 from ..._core.status import OK, mask
 from ..._core.tracing import as_floats, frozen, is_concrete
 from ..._integrate.driver import FORWARD
@@ -52,6 +53,11 @@ def process_noise_of(
         raise ValueError(
             "With process noise, a column of increments must observe a state that only adds them up; give the model "
             "one, whose rate is what the column counts."
+        )
+    if data.began is not None:
+        raise ValueError(
+            "With process noise, a column of increments needs a row at every time of its series; leave out the other "
+            "columns' rows in between."
         )
     if isinstance(option, str | list | tuple | set):
         option = dict.fromkeys(split_names(option), True)
@@ -109,12 +115,12 @@ class _Linearised(Model):
         return y, product(jacobian, state[1]), product(product(jacobian, state[2]), jacobian.T)
 
     def vector_field(self, t: Float[Array, ""], y: Any) -> Any:
-        rate, jacobian = self._along(lambda y: self.system(t, y), y[0])
+        rate, jacobian = self._along(lambda y: with_flat_powers(self.system, t, y), y[0])
         half = product(jacobian, y[2])
         return rate, product(jacobian, y[1]), half + half.T + self._noise(y[0])
 
     def step(self, t: Float[Array, ""], y: Any) -> Any:
-        after, transition, added = self._mapped(lambda y: self.system(t, y), y)
+        after, transition, added = self._mapped(lambda y: with_flat_powers(self.system, t, y), y)
         return after, transition, added + self._noise(after)
 
     def _jaxdyn_pulse(self, name: str, t: Float[Array, ""], y: Any) -> Any:

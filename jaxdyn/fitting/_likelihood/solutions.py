@@ -3,11 +3,13 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.compiling.rewriting import with_flat_powers
 from ..._core.status import OK, mask
 from ..._core.tracing import frozen, tolerance
 from ..._integrate.driver import FORWARD
@@ -32,7 +34,8 @@ def solution(
     With `forward` there is no reverse mode, and one solve gives the values and their derivatives.
     """
     problem, solvers, _, refusal = pose(system, ts, policy)
-    path, outcome = integrate(dataclasses.replace(problem, watch=None), solvers, adjoint=FORWARD if forward else None)
+    problem = dataclasses.replace(problem, watch=None, field=eqx.Partial(with_flat_powers, problem.field))
+    path, outcome = integrate(problem, solvers, adjoint=FORWARD if forward else None)
     code = jnp.where(refusal == OK, outcome.code, refusal)
     return mask(path.ys, code == OK), code, frozen(ts[0] + path.reached)
 
@@ -42,15 +45,18 @@ def expectations(
 ) -> tuple[Table, Int[Array, ""], Float[Array, " series"]]:
     """What the columns would show without noise, the solver's status, and the time that each series reached."""
 
-    def one(system: System, times: Float[Array, " time"]) -> tuple[Array, Array, Array]:
+    def one(system: System, times: Float[Array, " time"], began: Array | None) -> tuple[Array, Array, Array]:
         ys, code, reached = solution(system, times, policy, forward=forward)
         shown = jax.vmap(lambda t, y: data.expected(system, t, y))(times, ys)
-        if any(data.increments):
+        if began is not None:
+            last = jnp.minimum(jnp.searchsorted(times, began), len(times) - 1)
+            shown = shown - jnp.where(np.array(data.increments), jnp.take_along_axis(shown, last, axis=0), 0.0)
+        elif any(data.increments):
             last = jnp.maximum(jnp.searchsorted(times, times) - 1, 0)  # replicates share their interval
             shown = shown - jnp.where(np.array(data.increments), shown[last], 0.0)
         return shown, code, reached
 
-    shown, codes, reached = cases.map(one, ts)
+    shown, codes, reached = cases.map(one, ts, data.began)
     return shown, jnp.max(codes), reached
 
 

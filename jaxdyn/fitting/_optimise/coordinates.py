@@ -73,6 +73,16 @@ class Coordinates(eqx.Module):
         """The derivative of each unknown in its own coordinate."""
         return jax.jvp(self.values, (z,), (jnp.ones_like(z),))[1]
 
+    def shifted(self, z: Float[Array, "*batch n"], change: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+        """The point that an error of `change` in the coordinates stands for.
+
+        An unknown with no bounds errs evenly in its own units: its sinh is only for the search, and follows the guess.
+        """
+        below, above, _, _ = self._parts()
+        by_sinh = ~(below | above | self.linear)
+        inner = jnp.where(by_sinh, z, 0.0)
+        return jnp.where(by_sinh, jnp.arcsinh(jnp.sinh(inner) + jnp.cosh(inner) * change), z + change)
+
     def locate(self, x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
         """The inverse of `values`. A value on or beyond a bound is moved just inside."""
         below, above, low, high = self._parts()
