@@ -6,23 +6,34 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.options import whole_number
-from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, first_failure
+from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, define, first_failure
 from .._core.text import number
-from .._core.tracing import as_floats, is_concrete
+from .._core.tracing import as_floats, frozen, is_concrete
+from .._core.users_code import users_code
 from ..dynamics._forcing import pulses_of
 from ..dynamics._model import Model, System
 from ..dynamics._parameters import admissible
 from ..evolution._calling import check_model
 from ..evolution._community import Community, gathered, part
-from ..evolution._guild import by_guild, guilds_of, is_random, title, trait_range
+from ..evolution._guild import Guild, by_guild, guilds_of, is_random, title, trait_range
 from ..evolution._model import FitnessModel
+from ..evolution._scale import declared_scale
 from ._mutation import NARROWEST, kernel, spread
 
+MISPLACED_START = define(
+    125,
+    "misplaced_start",
+    "A founder would grow at quite another rate in its bin than at its own trait; use more bins, or "
+    'trait_scale = "log" for a trait that spans decades.',
+)
+
+_OTHER_TRAIT, _OTHER_GROWTH = 0.05, 0.25  # the relative changes from which a bin misplaces a founder
 _MOST_ON_AN_AXIS = 4096
 _MOST_CLASSES = 32
 _MOST_RATES = 2**22
@@ -31,7 +42,10 @@ Numbers = Float[Array, "bin k"]
 
 
 class Bins(eqx.Module):
-    """One guild's grid and its mutation. `rate` is None if it is known to be 0. `births` is the model's method."""
+    """One guild's grid and its mutation. `rate` is None if it is known to be 0. `births` is the model's method.
+
+    On a `logarithmic` axis the bins are even in the logarithm of the trait, and `sd` and `spacing` are of that.
+    """
 
     lower: Float[Array, "*trait"]
     upper: Float[Array, "*trait"]
@@ -40,24 +54,40 @@ class Bins(eqx.Module):
     births: Callable[..., Any] | None
     name: str | None = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
+    logarithmic: tuple[bool, ...] = eqx.field(static=True)
+
+    def scaled(self, traits: Float[Array, "*morph"]) -> Float[Array, "morph axis"]:
+        """Traits, or a bound, on the scale on which the bins are even."""
+        return _on_scale(jnp, traits.reshape(-1, len(self.shape)), np.array(self.logarithmic))
+
+    @property
+    def extent(self) -> Float[Array, " axis"]:
+        """The distance between the bounds."""
+        return (self.scaled(self.upper) - self.scaled(self.lower))[0]
 
     @property
     def spacing(self) -> Float[Array, " axis"]:
         """The distance between bins. Where the bounds meet, all bins are alike and any distance will do."""
-        extent = jnp.ravel(self.upper - self.lower)
-        return jnp.where(extent == 0, 1.0, extent / (np.array(self.shape) - 1))
+        return jnp.where(self.extent == 0, 1.0, self.extent / (np.array(self.shape) - 1))
 
     @property
     def traits(self) -> Float[Array, "bin *trait"]:
         """The trait of each bin. The last axis of the trait changes fastest."""
         shares = np.indices(self.shape).reshape(len(self.shape), -1).T / (np.array(self.shape) - 1)
-        return (self.lower * (1 - shares) + self.upper * shares).reshape(-1, *self.lower.shape)
+        traits = self.lower * (1 - shares) + self.upper * shares
+        if any(self.logarithmic):
+            inner = np.array(self.logarithmic) & (shares > 0) & (shares < 1)  # the ends stay exactly on the bounds
+            traits = jnp.where(inner, self.lower * jnp.exp(jnp.where(inner, shares * self.extent, 0.0)), traits)
+        return traits.reshape(-1, *self.lower.shape)
+
+    def nearest(self, traits: Float[Array, "morph *trait"]) -> Int[Array, " morph"]:
+        """The bin of each morph."""
+        places = jnp.round((self.scaled(traits) - self.scaled(self.lower)) / self.spacing).astype(int)
+        return jnp.ravel_multi_index(tuple(places.T), self.shape, mode="clip")
 
     def binned(self, morphs: Community) -> Numbers:
         """The densities of morphs, each in the nearest bin."""
-        traits, densities = morphs.traits, morphs.densities
-        places = jnp.round((traits - self.lower).reshape(-1, len(self.shape)) / self.spacing).astype(int)
-        index = jnp.ravel_multi_index(tuple(places.T), self.shape, mode="clip")
+        index, densities = self.nearest(morphs.traits), morphs.densities
         classes = math.prod(densities.shape[1:])
         return jnp.zeros((math.prod(self.shape), classes)).at[index].add(densities.reshape(-1, classes))
 
@@ -73,7 +103,7 @@ class Bins(eqx.Module):
         """The traced form of the checks in `_bins`."""
         if self.rate is None:
             return jnp.array(True)
-        fits = jnp.all(_fits(self.sd, self.spacing, self.upper - self.lower))
+        fits = jnp.all(_fits(self.sd, self.spacing, self.extent))
         return (self.rate == 0) | ((self.rate > 0) & (self.rate <= 1) & fits)
 
 
@@ -123,7 +153,36 @@ class Binned(eqx.Module):
         usable = [model._accepts(self.start), self.turnover >= 0, *(guild.accepts() for guild in self.guilds)]
         usable += [jnp.all(jnp.isfinite(ts) & (ts == jnp.round(ts) if model.discrete else True))]
         usable += [jnp.all(jnp.diff(ts) >= 0)]
-        return first_failure((~jnp.array(allowed).all(), INVALID_PARAMETERS), (~jnp.array(usable).all(), INVALID_INPUT))
+        return first_failure(
+            (~jnp.array(allowed).all(), INVALID_PARAMETERS),
+            (~jnp.array(usable).all(), INVALID_INPUT),
+            (frozen(self)._misplaces_start(frozen(ts[0])), MISPLACED_START),
+        )
+
+    def _misplaces_start(self, t: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether the bin of any founder has both another trait and another growth rate than the founder."""
+        model, start = self.model, self.start
+        empty = Community(start.traits, jax.tree.map(jnp.zeros_like, start.densities), start.others)
+        with users_code(type(model).__name__):
+            crowded, alone = model.environment(t, start), model.environment(t, empty)
+
+        def misplaces(bins: Bins) -> Bool[Array, ""]:
+            growth, founders = guilds_of(model)[bins.name].growth, part(start, bins.name)
+
+            def one(trait: Array, of_bin: Array, density: Array) -> Bool[Array, ""]:
+                with users_code(type(model).__name__):
+                    own, binned = (as_floats(growth(x, crowded), "growth") for x in (trait, of_bin))
+                    # A resident does not grow, so the change is judged against its births and its growth when rare.
+                    rates = [own, growth(trait, alone), 0.0 if model.discrete else self.turnover]
+                    rates += [] if bins.births is None else [bins.births(model, trait, crowded)]
+                scale = jnp.max(jnp.array([jnp.max(jnp.abs(as_floats(rate, "A rate"))) for rate in rates]))
+                moved = jnp.any(jnp.abs(of_bin - trait) > _OTHER_TRAIT * jnp.abs(trait))
+                return jnp.any(density > 0) & moved & jnp.any(jnp.abs(binned - own) > _OTHER_GROWTH * scale)
+
+            of_bins = bins.traits[bins.nearest(founders.traits)]
+            return jnp.any(jax.vmap(one)(founders.traits, of_bins, founders.densities))
+
+        return jnp.any(jnp.array([misplaces(bins) for bins in self.guilds]))
 
     def _named(self, values: list[Any]) -> Any:
         return gathered({guild.name: value for guild, value in zip(self.guilds, values, strict=True)})
@@ -179,25 +238,39 @@ def _bins(model: Any, start: Community, name: str | None, rate: Any, sd: Any, bi
             f"and bins × classes² may be {_MOST_RATES}."
         )
     rate = checked_number(rate, "mutation_rate", "a share of the births from 0 to 1", lambda x: 0 <= x <= 1)
+    logarithmic = declared_scale(guild) == "log"
     if is_concrete(rate) and float(rate) == 0:
         rate = None
     elif is_concrete((sd, lower, upper)):
-        _check_sd(np.asarray(sd), np.asarray(upper) - np.asarray(lower), shape, whose)
-    return Bins(lower, upper, rate, sd, _births(model, name), name, shape)
+        _check_sd(np.asarray(sd), binned_range(guild), shape, whose, " in the logarithm" * bool(np.any(logarithmic)))
+    return Bins(lower, upper, rate, sd, _births(model, name), name, shape, tuple(map(bool, np.ravel(logarithmic))))
+
+
+def binned_range(guild: Guild) -> Float[np.ndarray, "*trait"]:
+    """The distance between a guild's known bounds, on the scale of its bins and its mutations."""
+    low, high = (_on_scale(np, np.asarray(bound), declared_scale(guild) == "log") for bound in trait_range(guild))
+    return high - low
+
+
+def _on_scale(xp: Any, traits: Any, logarithmic: Bool[np.ndarray, "*axis"]) -> Any:
+    return xp.where(logarithmic, xp.log(xp.where(logarithmic, traits, 1.0)), traits) if np.any(logarithmic) else traits
 
 
 def _fits(sd: Any, spacing: Any, extent: Any) -> Any:
     return ((sd >= 0.999 * NARROWEST * spacing) & (sd <= extent)) | (extent == 0)
 
 
-def _check_sd(sd: np.ndarray, extent: np.ndarray, shape: tuple[int, ...], whose: str) -> None:
+def _check_sd(sd: np.ndarray, extent: np.ndarray, shape: tuple[int, ...], whose: str, scale: str) -> None:
     spacing = extent / (np.reshape(shape, extent.shape) - 1)
     if not np.all(((sd > 0) & (sd <= extent)) | (extent == 0)):
-        raise ValueError(f"mutation_sd must be above 0 and at most the range, {number(extent)}, not {number(sd)}.")
+        raise ValueError(
+            f"mutation_sd must be above 0 and at most the range{scale}, {number(extent)}, not {number(sd)}."
+        )
     if not np.all(_fits(sd, spacing, extent)):
         raise ValueError(
-            f"mutation_sd = {number(sd)} is too small for the bins of {whose}, which are {number(spacing, 3)} apart. "
-            f"It must be at least half of that: raise it, or use bins={number(np.ceil(NARROWEST * extent / sd) + 1)}."
+            f"mutation_sd = {number(sd)} is too small for the bins of {whose}, which are {number(spacing, 3)} apart"
+            f"{scale}. It must be at least half of that: raise it, or use "
+            f"bins={number(np.ceil(NARROWEST * extent / sd) + 1)}."
         )
 
 

@@ -48,7 +48,8 @@ def trait_distribution(
         ts: The times of the outputs, in order; whole numbers in discrete time.
         mutation_rate: The chance that a newborn is a mutant. This and the next two may be dicts by guild.
         mutation_sd: The standard deviation of a mutation, or one for each trait. It is at least half a bin.
-        bins: The number of evenly spaced values from bound to bound, or one for each trait.
+            Where the `trait_scale` is "log", it is that of the natural logarithm.
+        bins: The number of values from bound to bound, even on the `trait_scale`; or one for each trait.
         turnover: The rate of births and deaths that cancel, for a model in continuous time that defines no `births`.
         rtol: The relative error of each step in each bin, however rare; by default 1e-8.
         max_step: The longest that a step may be in continuous time.

@@ -98,7 +98,8 @@ def individuals(
         size: The number of individuals per unit of density.
         mutation_rate: The chance that a newborn is a mutant. This and the next two may be dicts by guild.
         mutation_sd: The standard deviation of a mutation, or one for each trait. It is at least half a bin.
-        bins: The number of evenly spaced values from bound to bound, or one for each trait.
+            Where the `trait_scale` is "log", it is that of the natural logarithm.
+        bins: The number of values from bound to bound, even on the `trait_scale`; or one for each trait.
         turnover: The rate of births and deaths that cancel, for a model in continuous time that defines no `births`.
         max_step: The longest that a step may be in continuous time. The steps are chosen to keep their error below the
             sampling error.

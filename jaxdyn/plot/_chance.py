@@ -67,6 +67,8 @@ def trait_distribution(
 
     ax = axes(ax, (6.8, 4.0))
     image = np.ma.masked_less(shown, least)
+    if values[0] > 0 and len(values) > 2 and np.ptp(np.diff(np.log(values))) < np.ptp(np.diff(values)) / values[-1]:
+        ax.set_yscale("log")  # the bins are even in the logarithm
     mesh = ax.pcolormesh(ts, values, image, cmap="Blues", norm=LogNorm(least, most), shading="nearest", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="individuals in a bin" if whole else "density in a bin")
     ax.set(xlabel="time", ylabel=literal(name if guild is None else f"{guild}: {name}"))

@@ -100,15 +100,15 @@ def _population(
     """A run from the residents with these traits, who number `count` in all."""
     import jax
 
-    from ..._individuals._binned import check_binnable
+    from ..._individuals._binned import binned_range, check_binnable
     from ...evolution._community import gathered
-    from ...evolution._guild import guilds_of, trait_range
+    from ...evolution._guild import guilds_of
 
     check_binnable(model)
     start = jd.resident(model, traits).community
     if not (density := sum(float(np.sum(each)) for each in jax.tree.leaves(start.densities))):
         raise ValueError("No population can live at the starting traits; give another --start.")
-    ranges = {name: np.ptp(np.asarray(trait_range(guild)), axis=0) for name, guild in guilds_of(model).items()}
+    ranges = {name: binned_range(guild) for name, guild in guilds_of(model).items()}
     sds = gathered({name: 0.02 * its for name, its in ranges.items()}) if sd is None else parse_by_guild(sd)
     bins = gathered({name: 201 if its.size == 1 else 41 for name, its in ranges.items()})
     ts = np.linspace(0, time, _TIMES)
