@@ -31,7 +31,7 @@ def read_series(
     names: str | Sequence[str] | None = None,
     values: str | None = None,
     replicates: bool = False,
-    missing: Collection[str | float] | None = None,
+    missing: Collection[str | float] = (),
     header: int | None = None,
     skip: Collection[int] = (),
     row_names: bool | None = None,
@@ -56,7 +56,7 @@ def read_series(
         names: In a long table, the column, or columns, that say what each row measures. Each label becomes a variable.
         values: In a long table, the column of the measurements.
         replicates: Keep rows with the same time, as repeated measurements of one population.
-        missing: More marks of a missing value, such as "nd" or -1. An empty list keeps every number, even -999.
+        missing: More marks of a missing value, such as "nd" or -1. With "" among them, -999 is no mark unless listed.
         header: The line that names the columns, or that of times that run along a row; counted from 1.
         skip: Lines to leave out.
         row_names: Whether each row starts with a name that has no heading, as R's `write.table` writes it.
@@ -85,8 +85,8 @@ def read_series(
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     if not isinstance(path, str | os.PathLike | pd.DataFrame):
         raise ValueError(f"Expected the path of a file or a DataFrame, not a {type(path).__name__}.")
-    marks = [missing] if isinstance(missing, str | int | float) else [] if missing is None else list(missing)
-    keeps_codes = missing is not None and all(mark == "" for mark in marks)
+    marks = [missing] if isinstance(missing, str | int | float) else list(missing)
+    keeps_codes = "" in marks
     skip = {skip} if isinstance(skip, int) else set(skip)
     if (names is None) != (values is None):
         raise ValueError("A long table needs both names=, the column of species, and values=, that of their numbers.")

@@ -304,6 +304,6 @@ def without_gap_codes(name: str, values: Float[np.ndarray, " row"], lines: Lines
         elif code < 1.5 * nearest if code < 0 else code > 20 * nearest:
             raise ValueError(
                 f"{code:g} on line {lines[np.argmax(values == code)]}, column {name!r}, may mark a gap; say so with "
-                f"missing=[{code:g}], or keep every number with missing=[]."
+                f"missing=[{code:g}], or keep every number with missing=''."
             )
     return values

@@ -150,15 +150,15 @@ def test_a_code_far_from_the_values_is_a_gap(read, code):
     assert_clean(read(CLEAN.replace(",\n", f",{code}\n")))
     winter = f"day,temp\n1,-3.5\n2,{code}\n3,-2.5\n4,0.5\n5,-0.5\n"
     assert read(winter).temp.mean() == -1.5
-    assert read(winter, missing=[]).temp[1] == float(code)
+    assert read(winter, missing="").temp[1] == float(code)
 
 
 @pytest.mark.parametrize(("code", "other"), [(-99, -30), (-999, -400), (9999, 12), (999.9, 20)])
 def test_a_code_that_may_be_a_value_is_refused(read, code, other):
     content = f"day,x\n1,{other}\n2,{code}\n3,1\n"
-    with pytest.raises(ValueError, match=rf"line 3.*missing=\[{code}\].*missing=\[\]"):
+    with pytest.raises(ValueError, match=rf"line 3.*missing=\[{code}\].*missing=''"):
         read(content)
-    assert np.isnan(read(content, missing=[code]).x[1]) and read(content, missing=[]).x[1] == code
+    assert np.isnan(read(content, missing=[code]).x[1]) and read(content, missing="").x[1] == code
 
 
 @pytest.mark.parametrize("values", [[-120, -99, 4], [-800, -999, 0], [10, 100, 999], [999, 999, 999]])
@@ -231,10 +231,10 @@ def test_what_pandas_writes_is_read_back_or_refused(tmp_path_factory, values, st
     table.to_csv(path, sep=style[0], decimal=style[1], encoding=encoding, index=False)
     with warnings.catch_warnings(action="ignore"):
         try:
-            data = jd.read_series(path, missing=[])
+            data = jd.read_series(path, missing="")
         except ValueError as error:
             assert "decimal=" in str(error)
-            data = jd.read_series(path, decimal=style[1], missing=[])
+            data = jd.read_series(path, decimal=style[1], missing="")
     np.testing.assert_array_equal(data.n, values[::-1])
 
 

@@ -91,7 +91,7 @@ def fit(
                 names=names,
                 values=values,
                 replicates=replicates,
-                missing=missing or None,
+                missing=missing or (),
                 header=header,
                 skip=skip or (),
                 row_names=row_names,
