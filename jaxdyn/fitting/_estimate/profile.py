@@ -152,7 +152,7 @@ class _Holding:
         return [(np.asarray(ends.point[lane]), -float(ends.value[lane]), int(ends.code[lane])) for lane in best]
 
 
-def _extrapolated(path: list[np.ndarray], index: int, target: float) -> np.ndarray:
+def _extrapolated(path: list[np.ndarray], index: int, target: Any) -> np.ndarray:
     """A start with the unknown at `index` on `target`, along the line through the last two points."""
     before, last = path[-2:]
     stride = last[index] - before[index]
