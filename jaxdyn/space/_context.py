@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.tracing import get_opaque_trace_state
 from ._axis import Inflow, Walls
-from ._tracking import untracked
+from ._tracking import tracked_densities
 
 T = TypeVar("T")
 
@@ -77,7 +77,7 @@ def in_context(equations: Callable[[Array], T], y: Float[Array, " n"], limited: 
     if not (first.coefficients or flows_from_a_wall):
         return result
     landscapes = inflows = None
-    with untracked():
+    with tracked_densities(alone=True):
         if first.coefficients:
             with _entered(made_up=True) as flat:
                 equations(jnp.full(y.shape, _FLAT_STATE))

@@ -5,6 +5,7 @@ from its own, so that a second run of a script traces no solver for its derivati
 `shard_map` too, and is traced as for one device.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -12,18 +13,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray, eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ..devices import in_shard_map, outside_shard_map, platform_of, varying_alike
+from ..._jax import kernels
+from ..._jax.jaxprs import largest_array
+from ..devices import in_shard_map, outside_shard_map, platform_of, spare_cpu, varying_alike
+from ..interrupts import interruptible
 from .executable import FOR_A_BATCH, Tier, build, keep, key_of, load, recall, waiting
+from .fresh import context_for_tracing, in_context
 from .rewriting import unordered
 
 T = TypeVar("T")
 Arrays = Sequence[Any]
 _LARGE_BATCH = 64  # from here on, optimising repays its time
+_LARGEST_FOR_A_CPU = 8192  # entries of a program's largest array. docs/gpu.md has the sizes from which a GPU gains
 
 
 class Signature(NamedTuple):
@@ -34,7 +40,10 @@ class Signature(NamedTuple):
 
 
 class Program:
-    """`function(*xs)` returns a list of arrays, and something static. `key()` names it on disk, or is None."""
+    """`function(*xs)` returns a list of arrays, and something static. `key()` names it on disk, or is None.
+
+    It is traced in a context of its own, so that JAX reuses no earlier trace of a user's helper.
+    """
 
     def __init__(self, function: Callable[..., Any], xs: Arrays, tier: Tier, key: Callable[[], Any]) -> None:
         self.function, self.key = function, key
@@ -43,6 +52,7 @@ class Program:
         self._traced: ClosedJaxpr | None = None
         self._extra: Any = None
         self._known: dict[Any, Any] = {}
+        self._context: int | None = None
         self._jitted = self._jit()
 
     def _jit(self) -> Any:
@@ -58,19 +68,54 @@ class Program:
     def trace(self) -> tuple[ClosedJaxpr, Any]:
         """The traced function, and its static result."""
         if self._traced is None:
-            with waiting(), outside_shard_map():
+            self._context = context_for_tracing()
+            with waiting(), outside_shard_map(), in_context(self._context):
                 self._traced = traced = self._jitted.trace(*shaped(self._inputs)).jaxpr
                 if traced.effects:
                     self._traced, self._jitted = unordered(traced), self._jit()
         return cast(ClosedJaxpr, self._traced), self._extra
 
     def inline(self, *xs: Any) -> list[Array]:
-        """The outputs, as part of a larger traced program."""
-        self.trace()
-        return self._jitted(*xs)
+        """The outputs, as part of a larger traced program. Under `vmap` they may come from a kernel."""
+        traced, _ = self.trace()
+        is_batched = any(getattr(x, "batch_dim", None) is not None for x in xs)
+        with in_context(self._context):  # derivative rules, which JAX traces late, call the user's code too
+            return kernels.per_cell_call(traced, xs) if is_batched else self._jitted(*xs)
+
+    @property
+    def is_traced(self) -> bool:
+        return self._traced is not None
+
+    def forget_trace(self) -> None:
+        """Keep what was compiled, but trace `function` again for anything new."""
+        self._traced, self._jitted = None, self._jit()
+        for known in list(self._known.values()):
+            if isinstance(known, Program):
+                known.forget_trace()
 
     def __call__(self, *xs: Any) -> list[Array]:
         return _call.bind(*(varying_alike(xs) if in_shard_map() else xs), program=self)
+
+    def run(self, xs: Arrays) -> list[Array]:
+        """The outputs, for arrays that are known. A small program stays on the CPU unless a device was asked for."""
+        cpu = spare_cpu(xs)
+        is_small = cpu is not None and self.fact(_largest_array) <= _LARGEST_FOR_A_CPU
+        with jax.default_device(cpu) if is_small else contextlib.nullcontext():
+            try:
+                return interruptible(self.executable(xs), *xs)
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                raise MemoryError(
+                    f"The {platform_of(xs).upper()} has too little memory for this call. Split a batch with jd.sweep "
+                    "or jax.lax.map(..., batch_size=...), or ask for fewer outputs."
+                ) from error
+
+    def is_known(self) -> bool:
+        """Whether this or an earlier process has traced the program."""
+        if "_signature" not in self._known and (found := self._recall("_signature")) is not None:
+            self._known["_signature"] = found
+        return "_signature" in self._known
 
     def fact(self, find: Callable[[ClosedJaxpr, Any], T]) -> T:
         """`find(*self.trace())`, which is remembered on disk."""
@@ -87,7 +132,9 @@ class Program:
     def executable(self, xs: Arrays) -> Any:
         """The compiled function, for the devices that `xs` are on."""
         several = jax.device_count() > 1 or jax.default_backend() != "cpu"  # beside an accelerator there is a CPU
-        placement = str([getattr(x, "committed", None) and x.sharding for x in xs]) if several else ""
+        placement = (
+            str([platform_of(xs), *(getattr(x, "committed", None) and x.sharding for x in xs)]) if several else ""
+        )
         if (name := ("executable", placement)) not in self._known:
             self._known[name] = (key := self._recall(name)) and load(key) or self._compile(xs, name)
         return self._known[name]
@@ -96,7 +143,7 @@ class Program:
         """Whether the compiled function does, for the devices that `xs` are on."""
 
         def lapack(*_: Any) -> bool:
-            return "lapack_" in self._jitted.lower(*xs).as_text()
+            return "lapack_" in self._lowered(xs).as_text()
 
         return self.fact(lapack)
 
@@ -115,12 +162,17 @@ class Program:
             self._known[name] = Program(function, xs, tier or self.tier, lambda: self.key() and (self.key(), name))
         return self._known[name]
 
+    def _lowered(self, xs: Arrays) -> Any:
+        self.trace()
+        with in_context(self._context):  # in which `jit` has the trace already
+            return self._jitted.lower(*xs)
+
     def _compile(self, xs: Arrays, name: tuple[str, str]) -> Any:
         with waiting():
-            self.trace()
-            lowered = self._jitted.lower(*xs)
+            lowered = self._lowered(xs)
             if getattr(lowered._lowering, "compile_args", {}).get("host_callbacks", True):
-                return eqx.filter_jit(self._jitted)  # it cannot be kept; Equinox words the errors of `error_if`
+                # It cannot be kept on disk. Equinox words the errors of `error_if`.
+                return eqx.filter_jit(jaxpr_as_fun(self.trace()[0]))
             executable, key = build(lowered, self.tier, (name, self._inputs, self.signature.outputs), platform_of(xs))
         self._keep(name, key)
         return executable
@@ -150,6 +202,10 @@ def in_terms_of(function: Callable[..., Arrays], xs: Arrays, which: Sequence[int
 
 def _signature(traced: ClosedJaxpr, extra: Any) -> Signature:
     return Signature([(aval.shape, aval.dtype, aval.weak_type) for aval in traced.out_avals], extra)  # pyright: ignore
+
+
+def _largest_array(traced: ClosedJaxpr, _: Any) -> int:
+    return max([largest_array(traced.jaxpr), *(getattr(aval, "size", 0) for aval in traced.in_avals)])
 
 
 def _jvp(xs: Arrays, changes: Arrays, *, program: Program) -> tuple[Arrays, Arrays]:
@@ -231,9 +287,10 @@ def _lower(context: Any, *xs: Any, program: Program) -> Any:
 
 _call = Primitive("program")
 _call.multiple_results = True
-_call.def_impl(lambda *xs, program: program.executable(xs)(*xs))
+_call.def_impl(lambda *xs, program: program.run(xs))
 _call.def_abstract_eval(_abstract)
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
 batching.primitive_batchers[_call] = _batch
 mlir.register_lowering(_call, _lower)
+kernels.expansion("program")(lambda *xs, program: program.inline(*xs))

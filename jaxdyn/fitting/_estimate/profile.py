@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._core.compiling import recognising_once
 from ..._core.progress import progress_bar
 from ..._core.status import OK, Status
 from ..._core.text import number, table
@@ -50,6 +51,7 @@ class Profile(eqx.Module):
         return f"{title}\n{table((self.name, 'log-likelihood', 'status'), rows)}"
 
 
+@recognising_once()
 def profile(
     problem: Problem,
     name: str,
@@ -106,7 +108,7 @@ def profile(
     drop = count / 2 * np.log1p(reach**2 / freedom) if count else reach**2 / 2
     if np.any(heights > float(peak) + 1e-3):
         warnings.warn(
-            f"The profile of {name} rises above the fit, which is not the best; use more starts.", stacklevel=3
+            f"The profile of {name} rises above the fit, which is not the best; use more starts.", stacklevel=4
         )
     limits = [
         _crossing(held, np.vstack([centre, points[side]]), np.append(peak, heights[side]), float(drop))

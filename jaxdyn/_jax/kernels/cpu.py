@@ -1,0 +1,80 @@
+"""Launching a kernel on a CPU, with a cell in each vector lane and a share of the batch on each core."""
+
+import ctypes
+import hashlib
+import os
+import re
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from . import llvm
+from .batch import Batch, as_words
+from .graph import Graph
+from .handler import handler_of
+from .ir import Target, code_of
+
+CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+_WIDTH = 8  # with AVX2, 4 lanes are as fast in 64 bits and slower in 32, and 16 spill too many registers
+TARGET = Target(_WIDTH, interleaved=_WIDTH, stack_bytes=0)  # XLA's threads have small stacks
+_WORK_OF_A_THREAD = 20_000  # operations in the code, times groups of lanes: less does not repay waking a thread
+_SHARES_OF_A_THREAD = 64  # so that the threads finish together, though cells differ in cost
+_NAME = re.compile(r"jaxdyn_kernel_[0-9a-f]{32}")
+
+_loaded: dict[str, bytes] = {}
+_linking = threading.Lock()  # XLA refuses a second handler of the same name
+
+
+def most_entries(cells: int) -> int:
+    """The largest array that a kernel should compute with in a loop. With all its lanes, that fills a core's cache."""
+    return 8192
+
+
+def launch(batch: Batch, graph: Graph, operands: Sequence[Array]) -> list[Array]:
+    """The results of a batch, as one operation of the traced program."""
+    outputs = batch.outputs()
+    code = code_of(graph, len(operands), len(outputs), TARGET)
+    text = code.text + handler_of(code, TARGET, len(operands), len(outputs))
+    name = f"jaxdyn_kernel_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+    if name not in _loaded:
+        machine = _machine()
+        register({name: machine.emit_object(llvm.optimised(text, machine))})
+
+    groups = -(-batch.count // TARGET.width)
+    threads = max(1, min(CORES, groups, groups * code.operations // _WORK_OF_A_THREAD))
+    share = TARGET.width * max(1, groups // (threads * _SHARES_OF_A_THREAD))
+    scratch = jax.ShapeDtypeStruct((max(threads * TARGET.interleaved * code.scratch_bytes // 4, 1),), np.uint32)
+    return list(jax.ffi.ffi_call(name, [*outputs, scratch])(as_words(batch.count, share, threads), *operands))[:-1]
+
+
+def machine_code(lowered_text: str) -> dict[str, bytes]:
+    """The kernels that a lowered program calls. Another process must `register` them to load its executable."""
+    return {name: _loaded[name] for name in set(_NAME.findall(lowered_text))}
+
+
+def register(kernels: Mapping[str, bytes]) -> None:
+    """Link object files into this process, and tell XLA of their handlers."""
+    for name, code in kernels.items():
+        with _linking:
+            if name in _loaded:
+                continue
+            binding = llvm.binding()
+            engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
+            engine.add_object_file(binding.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address("handler"))
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+            engine.detach()  # never freed: XLA keeps the address, and a run that Ctrl-C abandoned may be using it
+            _loaded[name] = code
+
+
+def _machine() -> Any:
+    binding = llvm.binding()
+    processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    return binding.Target.from_default_triple().create_target_machine(*processor, opt=1, jit=True)
