@@ -16,6 +16,7 @@ class Tracked(NamedTuple):
 
     `may_ripple` says that the operator can take it below zero by itself, `held` that it holds values at walls, and
     `local` that it couples neighbours alone. `negative` is whether its coefficient is, if that was traced.
+    `may_limit` says that it flows by the default scheme, which a run can change to the limited one.
     """
 
     grid: Any
@@ -25,6 +26,7 @@ class Tracked(NamedTuple):
     held: bool = False
     local: bool = True
     negative: Bool[Array, ""] | bool | None = None
+    may_limit: bool = False
 
 
 _Collector = tuple[object, list[Tracked]]
