@@ -250,3 +250,29 @@ def test_a_small_program_stays_on_the_cpu_unless_a_device_is_chosen(monkeypatch)
 def test_products_keep_all_their_bits_in_32_bit_mode(monkeypatch):
     monkeypatch.setenv("JAX_ENABLE_X64", "0")
     run_python("assert 'HIGHEST' in str(jax.make_jaxpr(lambda x: x @ x)(np.eye(2)))")
+
+
+@pytest.mark.slow
+def test_small_and_large_work_beside_a_second_backend(monkeypatch):
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    run_python("""
+        from jax._src import xla_bridge
+
+        # A second CPU client, which JAX prefers as it would a GPU.
+        xla_bridge.register_backend_factory("card", xla_bridge.make_cpu_client, priority=500)
+        from tests.batching.test_platforms import Logistic
+
+        card, cpu = jax.devices()[0].client, jax.devices("cpu")[0].client
+        jax.default_backend = lambda: "gpu"
+        def run(r):
+            return jd.simulate(Logistic(r), jnp.array(0.5), [0, 1])
+        def client(array):
+            return next(iter(array.devices())).client
+
+        rates = jnp.linspace(1, 2, 10_000)
+        small, large = run(rates[0]).ys, jax.vmap(run)(rates).ys
+        assert client(rates) is card and client(small) is cpu and client(large) is card
+        np.testing.assert_allclose(large[0] - small, 0, atol=1e-9)
+        end = jax.nn.sigmoid(1.0)
+        np.testing.assert_allclose(jax.grad(lambda r: run(r).final)(rates[0]), end * (1 - end), rtol=1e-5)
+    """)

@@ -171,7 +171,7 @@ def test_new_values_reuse_the_program_but_a_changed_variable_does_not(monkeypatc
 
 def test_the_batched_program_is_ready_for_a_gpu():
     model, cells = Harvested(), cells_of(Harvested(), AXES, None, None)
-    inputs = (*cells.inputs(np.arange(16)), np.ones(16, bool))
+    inputs = (*cells.inputs(np.arange(16)), np.ones(16, bool), np.ones(16, bool))
     inputs = jax.tree.map(lambda column: column.reshape(2, 8, *column.shape[1:]), inputs)
     call = Kernel(stock, model, cells).on_all_devices(False, 16, np.int32(2), inputs)
     assert_ready_for_gpu(call.program.inline, *call.xs)
