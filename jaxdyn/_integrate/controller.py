@@ -45,6 +45,7 @@ class Progress(NamedTuple):
     inner: Any
     kept: Int[Array, ""] | None = None  # how many steps of a schedule are done
     schedule: Float[Array, " step"] | None = None
+    room: Scalar | None = None  # the longest that the next step may be, so as to end on a threshold
 
 
 def resized(h: Scalar, ratio: Scalar, order: float, most: Any = 6.0) -> Scalar:
@@ -70,6 +71,7 @@ class Controller(AbstractController):
             h, inner = frozen(first - t0), jax.tree.map(jnp.asarray, inner)
         # A first step of length 0 leads to the search for the first stop, which then needs compiling only once.
         state = Progress(t0, h, t0 if self._has_stops(args) else args.end, count, count, count, count, inner)
+        state = state._replace(room=jnp.full_like(h, jnp.inf))
         if self.record or args.schedule is not None:
             state = state._replace(kept=count, schedule=jnp.full(args.max_steps + 1, jnp.inf) if self.record else None)
         return _next_end(args, state), state
@@ -91,14 +93,16 @@ class Controller(AbstractController):
         taken, inner, arrives = frozen(t1 - t0), None, t1 >= state.stop
         if problem.schedule is not None:
             return self._replay(problem, state, t1, report)
-        cut_short, gave_up = arrives & (taken < 0.5 * state.h), False
+        crossing, room = report.crossing, state.room
+        is_cut = arrives if crossing is None else arrives | jnp.less_equal(room, state.h)
+        cut_short, gave_up = is_cut & (taken < 0.5 * state.h), False
         if problem.controller is not None:
             given = frozen((t0, t1, y0, y1_candidate, args, report.error))
             keep, start, end, _, inner, result = problem.controller.adapt_step_size(*given, error_order, state.inner)
             keep, h = keep & jnp.isfinite(report.ratio), frozen(end - start)
             # A step that a stop ended may be below the controller's least, through no fault of the equations.
             inner = select(keep & cut_short, state.inner, inner)
-            gave_up = (result != diffrax.RESULTS.successful) & ~(keep & arrives)
+            gave_up = (result != diffrax.RESULTS.successful) & ~(keep & is_cut)
         elif problem.fixed:
             keep, h = jnp.isfinite(report.ratio), state.h
         else:
@@ -107,6 +111,9 @@ class Controller(AbstractController):
         stuck = ~keep if problem.fixed else ~(h >= shortest_step(t0))
         if problem.noise is not None:
             stuck |= ~keep & (taken <= 1.01 * FINEST_SHARE * problem.end)
+        if crossing is not None:
+            room = jnp.where(keep | (crossing.overshot > 0), crossing.room, jnp.inf)
+            keep &= crossing.overshot == 0
         t = jnp.where(keep, t1, t0)
         finished = (keep & (t >= problem.end)) | ~problem.valid
 
@@ -130,8 +137,11 @@ class Controller(AbstractController):
         stop, kept, schedule = self._stop(problem, state, t, keep & arrives & ~finished), state.kept, state.schedule
         if kept is not None and schedule is not None:  # a step that ends on a stop leaves its place to the next
             schedule, kept = schedule.at[kept].set(jnp.where(keep & ~arrives, t1, jnp.inf)), kept + (keep & ~arrives)
-        state = Progress(t, h, stop, state.attempts + 1, counted, stiffness, code, inner, kept, frozen(schedule))
-        return keep, t, _next_end(problem, state), False, state, stop_if(finished | (code != OK))
+        state = Progress(t, h, stop, state.attempts + 1, counted, stiffness, code, inner, kept, frozen(schedule), room)
+        end = _next_end(problem, state)
+        if crossing is not None:
+            end = jnp.where(t + room < end, frozen(t + room), end)
+        return keep, t, end, False, state, stop_if(finished | (code != OK))
 
     def _replay(self, problem: Problem, state: Progress, t: Scalar, report: Report) -> Any:
         arrives, finished = t >= state.stop, (t >= problem.end) | ~problem.valid

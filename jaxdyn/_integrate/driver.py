@@ -17,6 +17,7 @@ from .._batching.jaxprs import without_dead_code
 from .explicit import Scalar
 
 FORWARD = diffrax.ForwardMode()
+NO_TERM = diffrax.ODETerm(lambda t, y, args: y)  # for a solver that finds the rates itself
 _TRACING = threading.RLock()
 
 

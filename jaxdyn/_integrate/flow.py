@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.tracing import frozen
 from .controller import resized
-from .driver import AbstractController, PlainLoops, drive, stop_if
-from .explicit import Field, RungeKutta, Scalar, Vector
+from .crossing import Crossing, step_across
+from .driver import NO_TERM, AbstractController, PlainLoops, drive, stop_if
+from .explicit import AbstractFieldSolver, Field, RungeKutta, Scalar, Vector
+from .thresholds import find_thresholds
 
 EIGHTH_ORDER = RungeKutta(diffrax.Dopri8())
 
@@ -69,28 +72,70 @@ class FlowController(AbstractController):
         controller_state: Any,
     ) -> Any:
         now: Flow = controller_state
-        y0, y1, error = frozen((y0, y1_candidate, y_error))
+        y0, y1, (error, crossing) = frozen((y0, y1_candidate, y_error))
         ratio = jnp.abs(error) / self.allowed_error(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         ratio = jnp.max(jnp.where(jnp.isfinite(ratio), ratio, jnp.inf))
         homing, level, taken = now.homing, now.level, t1 - t0
-        keep = (ratio <= 1) | (homing > 0)
-        y, t = jnp.where(keep, y1, y0), jnp.where(keep, t1, t0)
+        keep = ratio <= 1
         step = jnp.where(homing > 0, now.step, jnp.minimum(resized(taken, ratio, error_order, 5.0), self.max_step))
+        length, on_threshold = step, False
+        if crossing is not None:
+            step = jnp.where(keep & (taken < 0.5 * now.step), jnp.maximum(step, now.step), step)
+            length = jnp.where(keep | (crossing.overshot > 0), jnp.minimum(step, crossing.room), step)
+            keep, on_threshold = keep & (crossing.overshot == 0), crossing.reached > 0
+        keep |= homing > 0
+        y, t = jnp.where(keep, y1, y0), jnp.where(keep, t1, t0)
         if self.event is None:
-            arrived, end = t == 1, jnp.minimum(t + step, 1.0)
+            arrived, end = t == 1, jnp.minimum(t + length, 1.0)
         else:  # once the event is passed, a few secant steps in time home in on it
             level = self.event(y)
             homing = jnp.where((homing > 0) | ((now.level > 0) & (level <= 0)), homing + 1, 0)
             secant = jnp.clip(jnp.nan_to_num(level * taken / (now.level - level)), -jnp.abs(taken), jnp.abs(taken))
-            arrived, end = homing > _SECANT_STEPS, t + jnp.where(homing > 0, secant, step)
+            arrived = (homing > _SECANT_STEPS) | ((homing > 0) & on_threshold)  # where the level may jump
+            end = t + jnp.where(homing > 0, secant, length)
         low, high = jnp.minimum(now.low, y), jnp.maximum(now.high, y)
         now = Flow(t, step, low, high, arrived, jnp.where(keep, 0, now.rejections + 1), now.attempts + 1, level, homing)
         ended = arrived | now.broken | ((now.attempts >= self.max_steps) & (homing == 0))
         return keep, t, end, False, now, stop_if(ended)
 
 
-def flow(field: Field, y0: Vector, solver: Any, controller: FlowController) -> tuple[Vector, Flow]:
-    """The last state of a run of `diffeqsolve`, and how the run went."""
-    term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
-    solution = drive(term, solver, controller, jnp.zeros((), y0.dtype), y0, None, adjoint=PlainLoops())
+class _FlowSolver(AbstractFieldSolver):
+    """Steps `solver` across any thresholds. If the state is a matrix, each row after the first perturbs that one."""
+
+    solver: AbstractFieldSolver
+    field: Field
+    allowed_error: Callable[[Array], Array]
+    interpolation_cls = diffrax.LocalLinearInterpolation
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        def plain(field: Field, y: Vector) -> tuple[Vector, Vector]:
+            term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
+            return self.solver.step(term, t0, t1, y, None, None, False)[:2]
+
+        def attempt(y: Vector) -> tuple[tuple[Vector, Vector], Crossing | None]:
+            if (thresholds := find_thresholds(self.field, t0, y)) is None:
+                return plain(self.field, y), None
+            allowed = jnp.atleast_2d(jnp.broadcast_to(self.allowed_error(jnp.abs(y0)), y0.shape))[0]
+            y1, error, crossing = step_across(plain, thresholds, t0, t1, y, allowed)
+            return (y1, error), crossing
+
+        if y0.ndim == 1:
+            (y1, error), crossing = attempt(y0)
+        else:  # the derivative of a step solves the variational equations, and also jumps where they would not
+            along = jax.vmap(lambda v: jax.jvp(attempt, (y0[0],), (v,), has_aux=True), out_axes=(None, 0, None))
+            values, changes, crossing = along(y0[1:])
+            y1, error = (jnp.vstack(pair) for pair in zip(values, changes, strict=True))
+        return y1, (error, crossing), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def flow(field: Field, y0: Array, solver: AbstractFieldSolver, controller: FlowController) -> tuple[Array, Flow]:
+    """The last state of a run of `diffeqsolve`, and how the run went.
+
+    `y0` is a state, or a matrix of a state and then perturbations of it, which are carried along under error control.
+    """
+    stepper = _FlowSolver(solver, field, controller.allowed_error)
+    solution = drive(NO_TERM, stepper, controller, jnp.zeros((), y0.dtype), y0, None, adjoint=PlainLoops())
     return solution.ys[0], solution.controller_state

@@ -15,12 +15,15 @@ from jaxtyping import Array, Bool, Float
 from .._batching.jaxprs import without_dead_code
 from .._core.status import first_failure
 from .._core.tracing import frozen, select, tolerance
+from .._solve.curves.derivatives import tether, undefined_unless
 from .._solve.linear import generic_direction
 from .chebyshev import Chebyshev
-from .explicit import AbstractFieldSolver, Generation, RungeKutta, Scalar, Vector
-from .positivity import Lost, examine, underflowing
+from .crossing import MOST_SURFACES, Crossing, step_across
+from .explicit import AbstractFieldSolver, Field, Generation, RungeKutta, Scalar, Vector
+from .positivity import Lost, at_rest_if_collapsed, emptied, examine, swamped_by_underflow, underflowing
 from .problem import DENSITY_UNDERFLOW, NOT_BANDED, STEP_TOO_LONG, Problem, shortest_step
 from .rosenbrock import Rodas5P
+from .thresholds import Thresholds, find_thresholds
 from .timetable import first_after
 
 STOPPED = -1  # by `until`; it shares a field with the status codes
@@ -37,6 +40,7 @@ class Report(NamedTuple):
     error: Vector | None  # for a user's controller
     stiff: Scalar  # 1 if an explicit step was longer than the fastest time scale
     code: Scalar  # why the run must end, or 0
+    crossing: Crossing | None  # if the field jumps with the state
 
 
 class Watched(NamedTuple):
@@ -81,11 +85,13 @@ class Guard(AbstractFieldSolver):
 
     With `probing`, steps also resolve a small perturbation of the start, and so suit derivatives: the solution alone
     would allow huge steps where it rests. With `reverse`, no NaN of a refused step can reach a gradient.
+    Unless the run may be `differentiated`, the thresholds of a large state are left to the control of the error.
     """
 
     solver: diffrax.AbstractSolver
     probing: bool = eqx.field(static=True)
     reverse: bool = eqx.field(static=True)
+    differentiated: bool = eqx.field(static=True)
 
     @property
     def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -115,30 +121,23 @@ def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tup
     guard, problem, t0, t1, y0, state = inputs
     timetable, solver, discrete = problem.timetable, guard.solver, isinstance(guard.solver, Generation)
     field = timetable.between(problem.field, t0, t1)
-    term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
     noisy = problem.noise is not None  # its solver scales its own error, and keeps densities positive
-
-    def attempt(y: Vector) -> tuple[tuple[Vector, Vector], Any]:
-        y1, error, dense, inner, result = solver.step(term, t0, t1, y, problem if noisy else None, state.inner, True)
-        error = jnp.zeros_like(y1) if error is None else error
-        if isinstance(solver, Rodas5P):
-            error = jnp.where(_is_read_within(problem, t0, t1) & (jnp.abs(inner[1]) > jnp.abs(error)), inner[1], error)
-        error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
-        if isinstance(solver, diffrax.AbstractImplicitSolver | diffrax.HalfSolver):
-            error = jnp.where(t1 > t0, error, 0.0)  # their root search may meet 0/0 in the first step, of length 0
-        return (y1, error), (dense, inner)
-
+    attempt = functools.partial(_attempt, guard, problem, field, t0, t1, state.inner)
     if state.probe is None:
-        ((y1, error), (dense, inner)), change = attempt(y0), None
+        ((y1, error), (dense, inner, crossing)), change = attempt(y0), None
     else:
-        (y1, error), change, (dense, inner) = jax.jvp(attempt, (y0,), (state.probe,), has_aux=True)
+        (y1, error), change, (dense, inner, crossing) = jax.jvp(attempt, (y0,), (state.probe,), has_aux=True)
+    if state.lost is not None and not discrete:
+        (y1, error, dense) = at_rest_if_collapsed(state.lost, y0, y1, (y1, error, dense))
     still, before, after, h = frozen((problem, y0, y1, t1 - t0))
 
     # No step can hold a relative tolerance as an entry leaves zero, or as its rate jumps while it is tiny.
-    cornered = h < 1000 * shortest_step(frozen(t0))
+    cornered = h < _cornered_step(frozen(t0))
     size = jnp.maximum(jnp.abs(before), jnp.abs(after))
     floor = still.floor(size, still.relative & (before != 0) & ~cornered)
     scale = jnp.finfo(y0.dtype).tiny + floor + still.rtol * size
+    swamped = still.relative & swamped_by_underflow(before, after, frozen(error) / scale)
+    error = jnp.where(swamped, 0.0, error)
     ratio = _error_ratio(still, solver, before, after, frozen(error), jnp.ones_like(scale) if noisy else scale)
     probe = None
     if change is not None:
@@ -155,7 +154,10 @@ def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tup
     slight = -after <= floor + still.atol * problem.fixed
     refused = jnp.any(held & ~slight & ~gone)
     raised = jnp.where(held & slight, after, 0.0)
-    y1 = jnp.where(gone, 0.0, y1 - raised)
+    y1 = jnp.where(gone | swamped, 0.0, y1 - raised)
+    if not (discrete or noisy):
+        negligible = still.atol + still.rtol * jnp.abs(still.y0)
+        y1 -= jnp.where(emptied(before, after, h / _cornered_step(frozen(t0)), negligible), frozen(y1), 0.0)
     if isinstance(solver, Chebyshev) and problem.cells is not None:
         y1 += _repayment(raised.reshape(-1, problem.cells), jnp.clip(after, 0.0, jnp.abs(after - before)))
     dip = jnp.where((before >= 0) & (y1 >= 0), jnp.where(still.relative, jnp.inf, 30 * scale), 0.0)
@@ -165,7 +167,7 @@ def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tup
         pulsed, acted = timetable.after_pulses(t0, t1, y1)
         y1, shift, late = pulsed, pulsed - y1, late - acted * timetable.margin(t1)
         if state.inner is not None and not noisy:
-            inner = select(acted, solver.init(term, t1, 2 * t1 - t0, y1, None), inner)
+            inner = select(acted, solver.init(_term(field), t1, 2 * t1 - t0, y1, None), inner)
     dense = {"inner": dense, "dip": dip, "late": late, "end": frozen(y1), "shift": shift}
 
     flagged, last, stopped = state.flagged, None, jnp.array(False)
@@ -201,8 +203,50 @@ def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tup
     ratio = jnp.maximum(ratio, jnp.where(refused, 30.0, 0.0))
     error = None if problem.controller is None else jnp.where(refused, jnp.inf, frozen(error))
     inner = None if isinstance(solver, AbstractFieldSolver) else inner
-    report = Report(ratio, error, stiff.astype(float), code.astype(float))
+    report = Report(ratio, error, stiff.astype(float), code.astype(float), crossing)
     return y1, report, dense, Watched(inner, probe, lost, flagged, last)
+
+
+def _cornered_step(t: Scalar) -> Scalar:
+    return 1000 * shortest_step(t)
+
+
+def _term(field: Field) -> diffrax.ODETerm:
+    return diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
+
+
+def _attempt(
+    guard: Guard, problem: Problem, field: Field, t0: Scalar, t1: Scalar, carried: Any, y0: Vector
+) -> tuple[tuple[Vector, Vector], tuple[Any, Any, Crossing | None]]:
+    """The new state and its error; and the parts of the interpolant, the solver's own state, and any crossing."""
+    solver, noisy = guard.solver, problem.noise is not None
+
+    def step(field: Field, y: Vector) -> tuple[Vector, tuple[Vector, Any, Any]]:
+        y1, error, dense, inner, result = solver.step(
+            _term(field), t0, t1, y, problem if noisy else None, carried, True
+        )
+        error = jnp.zeros_like(y1) if error is None else error
+        if isinstance(solver, Rodas5P):
+            error = jnp.where(_is_read_within(problem, t0, t1) & (jnp.abs(inner[1]) > jnp.abs(error)), inner[1], error)
+        error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+        if isinstance(solver, diffrax.AbstractImplicitSolver | diffrax.HalfSolver):
+            error = jnp.where(t1 > t0, error, 0.0)  # their root search may meet 0/0 in the first step, of length 0
+        return y1, (error, dense, inner)
+
+    thresholds = None if isinstance(solver, Generation) else find_thresholds(field, t0, y0)
+    if thresholds is not None and not noisy and (guard.differentiated or thresholds.count <= MOST_SURFACES):
+        allowed = problem.floor(jnp.abs(y0), problem.relative) + problem.rtol * jnp.abs(y0)
+        y1, (error, dense, inner), crossing = step_across(step, thresholds, t0, t1, y0, allowed)
+        return (y1, error), (dense, inner, crossing)
+    y1, (error, dense, inner) = step(field, y0)
+    if thresholds is not None and noisy:
+        y1 += undefined_unless(_keeps_sides(*frozen((thresholds, t0, t1, y0, y1))), tether((thresholds, y1)))
+    return (y1, error), (dense, inner, None)
+
+
+def _keeps_sides(thresholds: Thresholds, t0: Scalar, t1: Scalar, y0: Vector, y1: Vector) -> Bool[Array, ""]:
+    """A path with noise crosses a threshold countless times, and has no time of crossing. Dying out is no crossing."""
+    return jnp.all(thresholds(t0, y0).sides == thresholds(t1, jnp.where(y1 == 0, y0, y1)).sides)
 
 
 @eqx.filter_custom_jvp

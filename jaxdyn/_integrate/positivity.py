@@ -1,6 +1,6 @@
 """Keeping densities from turning negative, and noticing when one that underflowed would have come back."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,8 @@ from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool
 
 from .explicit import Field, Scalar, Vector
+
+T = TypeVar("T")
 
 
 class Lost(NamedTuple):
@@ -30,6 +32,27 @@ def underflowing(y0: Vector, y1: Vector, relative: Bool[Array, " n"]) -> Bool[Ar
     """The falling densities that have too few digits left to go on with. Those close behind go with them."""
     falling = relative & (jnp.abs(y1) < jnp.abs(y0)) & (jnp.abs(y0) < _smallest(y0) ** 0.7)
     return falling & (jnp.abs(y1) < _smallest(y0) ** 0.97) & jnp.any(falling & (jnp.abs(y1) < _smallest(y0)))
+
+
+def emptied(y0: Vector, y1: Vector, instants: Scalar, negligible: Vector) -> Bool[Array, " n"]:
+    """The entries that will reach zero within an instant, after a step of so many `instants`.
+
+    A store that drains as its own square root does so, and no step can end there without evaluating the root beyond.
+    """
+    return (y1 > 0) & (y1 < negligible) & (y1 * instants < y0 - y1)
+
+
+def swamped_by_underflow(y0: Vector, y1: Vector, error_ratio: Vector) -> Bool[Array, " n"]:
+    """The tiny entries whose rates jump, as a product of two of them underflows: a step fails that hardly moves them."""
+    is_tiny, change = jnp.abs(y0) < _smallest(y0) ** 0.5, jnp.abs(y1 - y0)
+    is_short = jnp.all(change <= 1e-3 * jnp.abs(y0))  # and does not just span the bottom of a trough
+    return is_tiny & is_short & (jnp.abs(error_ratio) > 1) & (change < 1e-5 * jnp.abs(y0))
+
+
+def at_rest_if_collapsed(lost: Lost, y0: Vector, y1: Vector, results: T) -> T:
+    """The `results` of a step; or zeros, if every density has died out and the rates have become 0/0."""
+    collapsed = jnp.all(y0 == 0) & jnp.any(lost.trace != 0) & jnp.any(jnp.isnan(y1))
+    return jax.tree.map(lambda leaf: jnp.where(collapsed, 0.0, leaf), results)
 
 
 def examine(

@@ -91,6 +91,7 @@ def _in_turn(problem: Problem, solvers: Solvers, give_up: bool, adjoint: Any, *,
 def _solve(
     problem: Problem, solver: Any, give_up: bool, adjoint: Any, probing: bool, record: bool = False
 ) -> tuple[Path, Outcome]:
+    """One run with one solver. With no `adjoint`, only its values are used."""
     ts = jnp.where(problem.valid, problem.ts, jnp.arange(len(problem.ts)))
     problem = dataclasses.replace(problem, ts=ts)
     # The interpolants of diffrax's implicit solvers are far less accurate than their steps, and a Brownian path has
@@ -103,8 +104,8 @@ def _solve(
     if isinstance(solver, Chebyshev):  # each of its longest steps has hundreds of stages
         solver, patience = Chebyshev(solver.cells, reverse), 500
     controller = Controller(give_up, implicit or problem.noise is not None, patience, record)
-    guard = Guard(solver, probing, reverse and problem.schedule is None)
-    options = {"adjoint": adjoint, "ts": ts, "dense_steps": problem.max_steps if problem.dense else None}
+    guard = Guard(solver, probing, reverse and problem.schedule is None, differentiated=adjoint is not None)
+    options = {"adjoint": adjoint or FORWARD, "ts": ts, "dense_steps": problem.max_steps if problem.dense else None}
     ys, watched, progress, dense = drive(_TERM, guard, controller, ts[0], problem.y0, problem, **options)
     reached, final = jnp.where(progress.code == OK, problem.end, frozen(progress.reached)), ys[-1]
     if problem.until is not None:
@@ -125,7 +126,7 @@ _TERM = diffrax.ODETerm(lambda t, y, problem: problem.field(problem.timetable.or
 
 @eqx.filter_custom_jvp
 def _in_both_modes(inputs: tuple[Problem, Solvers], *, give_up: bool) -> tuple[Path, Outcome]:
-    return _in_turn(*inputs, give_up, FORWARD, probing=False)
+    return _in_turn(*inputs, give_up, None, probing=False)
 
 
 def _in_both_modes_jvp(primals: Any, tangents: Any, *, give_up: bool, scheduled: bool = False) -> Any:

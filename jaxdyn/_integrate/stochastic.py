@@ -4,15 +4,18 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool
 
-from .._core.tracing import frozen
+from .._core.tracing import frozen, tolerance
 from .._solve.linear import generic_direction
 from .explicit import Field, Scalar, Vector
 from .problem import FINEST_SHARE, Noise, Problem
 
 _SHARE_OF_PEAK, _SHARE_OF_LARGEST = 0.25, 0.01
+_HALVINGS = 64  # enough to reach the float on an edge, unless that is 0
 _INCREMENTS = (diffrax.BrownianIncrement, diffrax.SpaceTimeLevyArea, diffrax.SpaceTimeTimeLevyArea)
 
 
@@ -62,7 +65,8 @@ class Stochastic(diffrax.AbstractSolver):
             return jnp.where(_overshot(noise, drift, given, *frozen((t1, y0, y))), 0.0, y)
 
         halfway = y0 + h / 2 * drift(t0, y0)
-        held = volatility(t0 + h / 2, jnp.where(halfway * y0 < 0, y0, halfway))
+        halfway = jnp.where(halfway * y0 < 0, y0, halfway)
+        held = volatility(t0 + h / 2, _within_edges(drift, given, t0 + h / 2, y0, halfway))
 
         increment, w = self._increment(args, noise, t0, t1, solver_state[1])
         diffusion = _Diffusion(
@@ -78,6 +82,7 @@ class Stochastic(diffrax.AbstractSolver):
         base = jnp.where(geometric, y0, 1.0)
         logarithm = jnp.where(geometric, (y1 - y0) / base - h / 2 * (size / base) ** 2, 0.0)
         y1 = jnp.where(geometric, y0 * jnp.exp(logarithm), jnp.where(overshot, 0.0, y1))
+        y1 = _within_edges(drift, given, t1, y0, y1)
 
         error = jnp.zeros_like(y0) if args.fixed else frozen(_error(args, drift, given, *frozen((t0, t1, y0)), peak))
         return y1, error, {"y0": y0, "y1": y1}, (peak, w), diffrax.RESULTS.successful
@@ -130,6 +135,36 @@ def _overshot(noise: Noise, drift: Field, volatility: Field, t: Scalar, y0: Vect
     return crossed & (drift(t, at_zero) >= 0) & (_sizes(volatility(t, at_zero)) == 0)
 
 
+def _within_edges(drift: Field, volatility: Field, t: Scalar, y0: Vector, y: Vector) -> Vector:
+    """`y`, with each entry that has left the range where its noise exists put back on the edge that it passed.
+
+    That is where a frequency reaches 1. The noise must vanish there and the drift not lead out, or the entry stays.
+    """
+
+    def is_outside(y: Vector) -> Bool[Array, " n"]:
+        return jnp.isnan(_sizes(frozen(volatility(t, y))))
+
+    start, end = frozen((y0, y))
+    outside = is_outside(end) & jnp.isfinite(end)
+
+    def halve(_: Array, ends: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        inner, outer = ends
+        middle = jnp.where(outside, (inner + outer) / 2, end)
+        beyond = is_outside(middle)
+        return jnp.where(beyond, inner, middle), jnp.where(beyond, middle, outer)
+
+    def edges() -> tuple[Bool[Array, " n"], Vector]:
+        edge = jax.lax.fori_loop(0, _HALVINGS, halve, (start, end))[0]
+        rate, there, before = frozen((drift(t, edge), volatility(t, edge), volatility(t, (start + edge) / 2)))
+        vanishes = (_sizes(there) <= 1e-3 * _sizes(before)) | (
+            jnp.abs(edge - start) <= tolerance(1e-10) * jnp.abs(edge)
+        )
+        return outside & vanishes & (rate * (end - edge) <= 0), edge
+
+    stopped, edge = jax.lax.cond(unvmap_any(jnp.any(outside)), edges, lambda: (outside, end))
+    return jnp.where(stopped, edge, y)
+
+
 def _error(
     problem: Problem, drift: Field, volatility: Field, t0: Scalar, t1: Scalar, y: Vector, peak: Vector
 ) -> Vector:
@@ -145,7 +180,8 @@ def _error(
     lifted = jnp.where(y >= 0, jnp.maximum(y, jnp.maximum(_SHARE_OF_PEAK * peak, _SHARE_OF_LARGEST * peak.max())), y)
     rate, before = drift(t0, y), volatility(t0, lifted)
     jolt, step = jnp.sqrt(h) * _sizes(volatility(t0, y)), jnp.sqrt(h) * _sizes(before)
-    varied = jnp.sqrt(h) * _sizes(volatility(t1, lifted + outwards * step) - before)
+    outer, inner = (_sizes(volatility(t1, lifted + way * outwards * step) - before) for way in (1, -1))
+    varied = jnp.sqrt(h) * jnp.where(jnp.isnan(outer), jnp.where(jnp.isnan(inner), jnp.inf, inner), outer)
     varied = jnp.where((y == 0) & (rate == 0) & (_sizes(volatility(t1, y)) == 0), 0.0, varied)
 
     cornered = (y >= 0) & (jolt >= share * y) & (jolt < 0.7 * step)

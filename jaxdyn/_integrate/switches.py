@@ -5,6 +5,8 @@ whole number, a row) until it crosses into the next. Cells that cut sines into q
 each such value monotonic. So two times share all their cells only if nothing switches between them, however briefly.
 
 A smooth event may be as brief. So the middle of a sigmoid, and the peak of a bump, count as switches too.
+Whatever its shape, a narrow bump is an exponential, a power or a quotient of something broad, whose slope can be sampled.
+An entry of the state whose rate is constant is a clock, and stands for time.
 """
 
 from collections.abc import Callable
@@ -15,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._batching.jaxprs import as_function, reads_first_input
 from .._core.tracing import frozen
@@ -33,6 +35,8 @@ _SAMPLES, _MOST_ROUNDS = 64, 80
 _MOVING = """broadcast_in_dim concatenate convert_element_type copy dynamic_slice gather max min neg pad reshape rev
 select_n slice squeeze stack stop_gradient transpose"""
 _ADDING = ("add", "add_any", "sub", "reduce_sum", "lt", "le", "gt", "ge")
+_JOINING = ("broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "squeeze", "stack")
+_PICKING = ("convert_element_type", "dynamic_slice", "reshape", "slice", "split", "squeeze", "unstack")
 _SIGMOIDS = ("atan", "erf", "erfc", "logistic", "tanh")
 # A larger array of smooth events is a pattern that moves over a grid, and changes all the time. Within a period, where
 # steps are short anyway, it is the timing of many mutants, and ending a step for each would be slow.
@@ -98,29 +102,44 @@ class _Value(NamedTuple):
     array: Any
     kind: int
     turns: tuple[_Turn, ...] = ()
+    steep: bool = False  # whether it came through an exponential or a power
+    clocks: Bool[np.ndarray, "..."] | None = None  # in a part of the state, the entries that `array` has right
 
 
 class _Switch(NamedTuple):
-    """The cells of a value that has this `kind` and these `turns`."""
+    """The cells of a value that has this `kind` and these `turns`. With `peaks`, those of its slope are wanted."""
 
     cells: Cells
     kind: int
     turns: tuple[_Turn, ...] = ()
     smooth: bool = False
+    peaks: bool = False
 
 
 def find_switches(field: Field, t: Scalar, y: Vector, *, periodic: bool) -> Switches | None:
-    """The switches of `field`, or None if time feeds none."""
+    """The switches of `field`, or None if time feeds none. Any clock reads as in `y` at the time `t`."""
     traced = jax.make_jaxpr(lambda t, y: field(t, y))(t, y)
-    if not reads_first_input(traced.jaxpr):
+    clocks = _constant_entries(traced.jaxpr)
+    if not (reads_first_input(traced.jaxpr) or clocks.any()):
         return None
     found: list[_Switch] = []
-    most = _MOST_IN_A_PERIOD if periodic else _MOST_EVENTS
+    most, origin = _MOST_IN_A_PERIOD if periodic else _MOST_EVENTS, t
+    pace = field(t, y) if clocks.any() else None
+
+    def switches_at(t: Scalar) -> list[_Switch]:
+        state = _Value(None, _STATE) if pace is None else _Value(y + (t - origin) * pace, _STATE, clocks=clocks)
+        switches: list[_Switch] = []
+        _walk(traced.jaxpr, traced.consts, [_Value(t, _LINEAR), state], switches)
+        return [each for each in switches if not each.smooth or each.cells.value.size <= most]
+
+    def peaking(t: Scalar) -> list[Array]:
+        return [each.cells.value for each in switches_at(t) if each.peaks]
 
     def cells(t: Scalar) -> Cells:
-        _walk(traced.jaxpr, traced.consts, [_Value(t, _LINEAR), _Value(None, _STATE)], found)
-        found[:] = [each for each in found if not each.smooth or each.cells.value.size <= most]
-        distinct = {id(its.cells): its.cells for each in found for its in (each, *each.turns)}
+        found[:] = switches_at(t)
+        distinct = {id(its.cells): its.cells for each in found if not each.peaks for its in (each, *each.turns)}
+        if any(each.peaks for each in found):
+            distinct |= {id(slope): _sign(slope) for slope in jax.jvp(peaking, (t,), (jnp.ones_like(t),))[1]}
         parts = [jnp.broadcast_arrays(*each) for each in distinct.values()]
         joined = (jnp.concatenate([jnp.zeros(0), *(part[i].ravel() for part in parts)]) for i in range(3))
         value, low, high = joined
@@ -128,8 +147,40 @@ def find_switches(field: Field, t: Scalar, y: Vector, *, periodic: bool) -> Swit
 
     converted = eqx.filter_closure_convert(cells, t)
     unknown = [each for each in found if each.kind == _ANY]
-    unresolved = any(not any(turn.periodic for turn in each.turns) for each in unknown)
+    unresolved = any(not any(turn.periodic for turn in each.turns) for each in unknown if not each.smooth)
     return Switches(converted, bool(unknown), unresolved) if found else None
+
+
+def _constant_entries(jaxpr: Any) -> Bool[np.ndarray, " n"]:
+    """The entries of a rate that are joined to the others, and depend on neither the time nor the state."""
+    varying, sources = set(jaxpr.invars), {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
+    for eqn in jaxpr.eqns:
+        if any(var in varying for var in eqn.invars if not isinstance(var, Literal)):
+            varying.update(eqn.outvars)
+
+    def constant(var: Any) -> Bool[np.ndarray, " entry"]:
+        is_constant = isinstance(var, Literal) or var not in varying
+        eqn = None if is_constant else sources.get(var)
+        if (
+            eqn is not None
+            and eqn.primitive.name in _JOINING
+            and not eqn.params.get("dimension", eqn.params.get("axis"))
+        ):
+            joined = np.concatenate([constant(part) for part in eqn.invars])
+            if joined.size == var.aval.size:
+                return joined
+        return np.full(var.aval.size, is_constant)
+
+    return constant(jaxpr.outvars[0])
+
+
+def _picked(eqn: JaxprEqn, given: list[_Value]) -> list[_Value]:
+    """Parts of a state that has clocks."""
+    state, *places = given
+    with jax.ensure_compile_time_eval():
+        marks = as_function(eqn)(jnp.asarray(state.clocks, state.array.dtype), *(each.array for each in places))
+    parts = zip(as_function(eqn)(*(value.array for value in given)), map(np.asarray, marks), strict=True)
+    return [_Value(x, _LINEAR) if mark.all() else _Value(x, _STATE, clocks=mark > 0) for x, mark in parts]
 
 
 def _walk(jaxpr: Any, constants: Any, inputs: list[_Value], found: list[_Switch]) -> list[_Value]:
@@ -146,13 +197,15 @@ def _walk(jaxpr: Any, constants: Any, inputs: list[_Value], found: list[_Switch]
 
     for eqn in jaxpr.eqns:
         given, name = [read(var) for var in eqn.invars], eqn.primitive.name
-        timed = any(_CONSTANT < value.kind < _STATE for value in given)
+        timed = any(_CONSTANT < value.kind < _STATE or value.clocks is not None for value in given)
         inner = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
         if name == "cond" and timed:
             for branch in eqn.params["branches"]:
                 _walk(branch, None, given[1:], found)
         if timed and inner is not None and name != "scan" and eqn.params.get("name") != "searchsorted":
             outputs = _walk(inner, None, given, found)
+        elif name in _PICKING and given[0].clocks is not None and all(isinstance(x, Literal) for x in eqn.invars[1:]):
+            outputs = _picked(eqn, given)
         elif eqn.effects or any(value.kind == _STATE for value in given):
             outputs = [_Value(None, _STATE)] * len(eqn.outvars)
         else:
@@ -179,7 +232,7 @@ def _follow(eqn: JaxprEqn, given: list[_Value], out: Any, found: list[_Switch]) 
     ):
         kind = _ANY if name in ("dot_general", "scan", "while", "cond") else max(kind, _MONOTONIC)
 
-    found.extend(_smooth_events(eqn, given, turns))
+    found.extend(_smooth_events(eqn, given, turns, out))
     if name in ("sin", "cos", "tan"):
         turns += (_Turn(_whole(x * (2 / np.pi)), True, given[0].kind == _LINEAR),)
     elif is_square or name in ("integer_pow", "pow", "cosh"):
@@ -188,17 +241,23 @@ def _follow(eqn: JaxprEqn, given: list[_Value], out: Any, found: list[_Switch]) 
     if (cells := _cells_of(eqn, [value.array for value in given], out, discrete)) is not None:
         found.append(_Switch(cells, joint if len(varying) > 1 else varying[0].kind, turns))
     stepwise = discrete or name in ("floor", "ceil", "round", "sign")
-    return _Value(out, _STEPWISE) if stepwise else _Value(out, kind, turns)
+    steep = name in ("exp", "pow") or any(value.steep for value in varying)
+    return _Value(out, _STEPWISE) if stepwise else _Value(out, kind, turns, steep)
 
 
-def _smooth_events(eqn: JaxprEqn, given: list[_Value], turns: tuple[_Turn, ...]) -> list[_Switch]:
+def _smooth_events(eqn: JaxprEqn, given: list[_Value], turns: tuple[_Turn, ...], out: Any) -> list[_Switch]:
     """The middle of a sigmoid; or the turning points that an operation may sharpen into narrow peaks."""
-    name = eqn.primitive.name
-    if name in (*_SIGMOIDS, "cosh") and given[0].kind != _ANY:
-        return [_Switch(_sign(given[0].array), given[0].kind, turns, smooth=True)]
+    name, varying = eqn.primitive.name, [value for value in given if value.kind >= _LINEAR]
+    sharpened = given[-1] if name == "div" else varying[0]
+    peaks = [_Switch(_sign(sharpened.array), _ANY, smooth=True, peaks=True)] * (sharpened.kind == _ANY)
+    if name in (*_SIGMOIDS, "cosh"):
+        return [_Switch(_sign(given[0].array), given[0].kind, turns, smooth=True), *peaks]
     divides = name == "div" and given[1].kind >= _LINEAR
     if divides or name in ("exp", "pow") or (name == "integer_pow" and not 0 <= eqn.params["y"] <= 4):
-        return [_Switch(turn.cells, _LINEAR, smooth=True) for turn in turns if turn.direct]
+        return [*(_Switch(turn.cells, _LINEAR, smooth=True) for turn in turns if turn.direct), *peaks]
+    rises_and_falls = name == "mul" and len(varying) == 2 and any(value.steep for value in varying)
+    if rises_and_falls and not any(turn.periodic for turn in turns):
+        return [_Switch(_sign(out), _ANY, smooth=True, peaks=True)]
     return []
 
 

@@ -148,9 +148,10 @@ class _Run(NamedTuple):
 def _growths(system: System, part: Array, rtol: Array, max_steps: Array, count: int) -> tuple[Array, Array]:
     """The log growth of each perturbation in each part of the run, and a status code."""
     y0, zero, size = system.start, jnp.zeros(()), sizes(system)
-    timetable, shape = system.timetable(system, y0, zero), (1 + count, len(y0))
+    timetable = system.timetable(system, y0, zero)
+    units = jnp.vstack([jnp.ones_like(size), jnp.tile(size, (count, 1))])
     floor = jnp.where(find_densities(system, zero, y0), trace_amount(), 1e-2 * size)
-    floor = jnp.append(floor, jnp.full(count * len(y0), 0.1))
+    floor = jnp.vstack([floor, 0.1 * units[1:]])
 
     def varied(f: Any, x: Array) -> Array:
         value, changes = jax.vmap(lambda v: jax.jvp(f, (x[0],), (v * size,)), out_axes=(None, 0))(x[1:])
@@ -167,12 +168,8 @@ def _growths(system: System, part: Array, rtol: Array, max_steps: Array, count: 
         controller = FlowController(
             lambda x: rtol * (x + floor), jnp.minimum(run.step / span, 1), 1.0, _STEPS_PER_PIECE
         )
-
-        def rate(s: Array, x: Array) -> Array:
-            return span * varied(lambda y: field(run.t + span * s, y), x.reshape(shape)).ravel()
-
-        x, found = flow(rate, run.x.ravel(), EIGHTH_ORDER, controller)
-        x, growth = _orthonormal(x.reshape(shape), run.x)
+        x, found = flow(lambda s, y: span * field(run.t + span * s, y), run.x * units, EIGHTH_ORDER, controller)
+        x, growth = _orthonormal(x / units, run.x)
         stretch = jnp.maximum(jnp.max(growth), 0) - jnp.minimum(jnp.min(growth), 0)
         keep = found.arrived & (stretch < 2 * _STRETCH)
         factor = jnp.where(keep, jnp.minimum(_STRETCH / stretch, jnp.minimum(100 / found.attempts, 3.0)), 0.25)

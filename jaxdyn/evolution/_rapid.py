@@ -191,11 +191,20 @@ def _responses(rapid: Any, t: Array, y: Community, pulse: str | None) -> Any:
         if jumps:
             responses[name] = jnp.clip(traits + change.reshape(traits.shape), lower, upper)
             continue
-        # The trait slows down in a thin layer at a bound, so that resting there is an ordinary stable equilibrium.
-        room = jnp.where(change > 0, upper - x, x - lower)
-        layer = tolerance(1e-6) * Box.of(guild, x).width(x)
-        responses[name] = (change * jnp.minimum(room, layer) / layer).reshape(traits.shape)
+        responses[name] = _stopped_at_bounds(change, x, lower, upper, Box.of(guild, x).width(x)).reshape(traits.shape)
     return gathered(responses)
+
+
+def _stopped_at_bounds(velocity: Array, x: Array, lower: Array, upper: Array, width: Array) -> Array:
+    """The velocity of traits, which jumps to 0 at a bound that they are pushed against.
+
+    Beyond the bound it leads back, so that resting there is an ordinary stable equilibrium.
+    """
+    for bound, outwards in ((upper, 1), (lower, -1)):
+        beyond = outwards * (x - jnp.where(jnp.isfinite(bound), bound, frozen(x) + outwards * width))
+        push = jax.nn.relu(outwards * velocity)
+        velocity -= jnp.where(beyond >= 0, outwards * push * (1 + beyond / width), 0.0)
+    return velocity
 
 
 def _selection(

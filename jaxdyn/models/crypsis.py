@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..dynamics import parameter
 from ..evolution import Community, EvolutionaryModel
@@ -90,7 +90,7 @@ class PredatorChoice(_Crypsis):
 
     def environment(self, t: Float[Array, ""], community: Community) -> _Habitats:
         N, aN = self._prey(community)
-        first = aN[0] >= aN[1]
+        first = ~_exceeds(aN[1], aN[0])
         more, less = jnp.where(first, aN[0], aN[1]), jnp.where(first, aN[1], aN[0])
         lead = jnp.where(first, 1, -1) * self.z_beta * _excess(more, less)
         beta = jax.nn.sigmoid(jnp.array([lead, -lead]))
@@ -112,12 +112,17 @@ class PreyChoice(_Crypsis):
 
     def environment(self, t: Float[Array, ""], community: Community) -> _Habitats:
         habitats, (N, aN) = self._with_local_predators(community), self._prey(community)
-        gamma = N / self.K + aN / jnp.where(N > 0, N, 1.0) * habitats.hunting
+        gamma = N / self.K + aN / jnp.where(_exceeds(N, 0.0), N, 1.0) * habitats.hunting
         mu = 2 * jax.nn.sigmoid(self.z_mu * _excess(gamma, gamma[::-1]))
         return habitats._replace(leaving=mu * self.D)
 
 
 def _excess(a: Float[Array, "*n"], b: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """a/b - 1, with finite values and derivatives where b vanishes: the choice is saturated there."""
-    usable = b > 1e-12 * a
-    return jnp.where(usable, a / jnp.where(usable, b, 1.0) - 1, jnp.where(a > 0, 1e12, 0.0))
+    usable = _exceeds(b, 1e-12 * a)
+    return jnp.where(usable, a / jnp.where(usable, b, 1.0) - 1, jnp.where(_exceeds(a, 0.0), 1e12, 0.0))
+
+
+def _exceeds(a: Float[Array, "*n"], b: Float[Array, "*n"] | float) -> Bool[Array, "*n"]:
+    """a > b. No rate jumps there, so `stop_gradient` spares the solvers the search for a threshold."""
+    return jax.lax.stop_gradient(a - b) > 0

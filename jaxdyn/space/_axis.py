@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._batching.kernel import stored
+from .._core.tracing import frozen
 
 Cells = Float[Array, "*batch cell"]
 Faces = Float[Array, "*batch face"]
@@ -196,9 +197,9 @@ def _at_held_wall(coefficient: Coefficient, n: Cells, held: Array) -> Array:
     if coefficient.landscape is None:
         return coefficient.values
     # The floor is at most half of a coefficient that the state does not change, and fades as the cell fills.
-    lack = jax.nn.relu(held - n) / jnp.where(held > n, jnp.abs(held) + jnp.abs(n), 1.0)
+    lack = jax.nn.relu(held - n) / jnp.where(frozen(held - n) > 0, jnp.abs(held) + jnp.abs(n), 1.0)
     floor = coefficient.landscape * lack / 2
-    return jnp.where(floor > coefficient.values, floor, coefficient.values)
+    return jnp.where(frozen(floor - coefficient.values) > 0, floor, coefficient.values)
 
 
 def _limited(left: Array, right: Array) -> Array:

@@ -13,6 +13,7 @@ from ..._core.tracing import as_floats, frozen, largest, tolerance
 from ..._integrate.explicit import Field
 from ..._integrate.flow import EIGHTH_ORDER, FlowController, flow
 from ..._integrate.rosenbrock import Dense, Rodas5P
+from ..._integrate.thresholds import find_thresholds
 from ..._solve.linear import generic_direction
 from .._model import Model, System
 
@@ -141,6 +142,11 @@ class PeriodMap(eqx.Module):
     def solver(self) -> Any:
         """The diffrax solver."""
         return Rodas5P(Dense(), check=False) if self.stiff else EIGHTH_ORDER
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether the rates may jump with the state."""
+        return find_thresholds(self.system, jnp.zeros(()), self.system.start) is not None
 
     def lifted(self, y: Float[Array, " n"]) -> Float[Array, " n"]:
         """`y`, with a trace of each absent species if logarithms are used."""

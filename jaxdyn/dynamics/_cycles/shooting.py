@@ -15,6 +15,8 @@ from .period_map import PeriodMap, base_period, is_autonomous_flow, precision
 
 CHUNK = 16  # cycles solved together on a CPU: they differ widely in cost, and a chunk waits for its slowest
 _MAX_STEPS = 40
+_CORNER = 1e-3  # at a smooth peak, the weighted sum of the rates is a smaller share of their sizes
+_PAST_CORNER = 0.01  # of the period
 
 
 def neutral_margin() -> float:
@@ -87,6 +89,11 @@ def shoot(
     absent, identity = ~period_map.positive & (y == 0), jnp.eye(len(y) + 1)
     # A large cycle may peak on a plateau, where the exact peak is lost in rounding. It starts where `y` is: just after.
     to_peak = autonomous and at_peak & (largest(period_map.speed(period_map.lifted(y), period)) <= 10)
+    if autonomous and period_map.has_thresholds:
+        # A peak on a threshold is a corner, where the return map has no derivative. Such a cycle starts just after it.
+        corner = jnp.abs(period_map.phase(y)) > _CORNER * jnp.sum(jnp.abs(period_map.system.drift(y)))
+        y = jnp.where(corner, period_map.after(y, jnp.where(corner & needed, _PAST_CORNER * period, 0.0)), y)
+        to_peak &= ~corner
 
     def improve(carry: tuple) -> tuple:
         y, period, first, _, settled, _, count = carry

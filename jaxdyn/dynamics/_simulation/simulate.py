@@ -19,6 +19,7 @@ from ..._core.tracing import as_floats, frozen, is_concrete, is_staging
 from ..._integrate.backsolve import backsolve_for
 from ..._integrate.problem import Problem
 from ..._integrate.solve import integrate, wants_next_solver
+from ..._integrate.thresholds import find_thresholds
 from ...space import GridWarning
 from .._model import Model, System
 from .method import Method, check_memory, checked_method, checked_times, pose, rippled
@@ -153,8 +154,9 @@ def _run(
 
 
 def _backsolve(adjoint: diffrax.BacksolveAdjoint, problem: Problem, model: Model) -> diffrax.BacksolveAdjoint:
-    if model.discrete or not problem.timetable.empty or problem.until is not None or problem.dense:
+    jumps = not problem.timetable.empty or find_thresholds(problem.field, problem.ts[0], problem.y0) is not None
+    if model.discrete or jumps or problem.until is not None or problem.dense:
         raise ValueError(
-            "adjoint=BacksolveAdjoint() cannot go with discrete time, jumps, tables, pulses, until or dense."
+            "adjoint=BacksolveAdjoint() cannot go with discrete time, jumps, thresholds, tables, pulses, until or dense."
         )
     return backsolve_for(problem, adjoint)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._batching.selective import smoothly_where_needed
 from ..._core.status import INVALID_INPUT, OK, first_failure
 from ..._core.tracing import frozen, select
-from ..._integrate.driver import PlainLoops, drive
+from ..._integrate.driver import NO_TERM, PlainLoops, drive
 from ..._integrate.explicit import QuarticInterpolation
 from ..._solve.bracket import first_positive
 from ..._solve.linear import generic_direction
@@ -23,7 +23,6 @@ from .recurrence import Recurrence
 from .stepping import (
     FAILED,
     FINISHED,
-    NO_TERM,
     RUNNING,
     STOPPED,
     Accepted,

@@ -111,9 +111,6 @@ class Progress(NamedTuple):
     steps: Int[Array, ""]
 
 
-NO_TERM = diffrax.ODETerm(lambda t, x, equation: x)  # the solver finds the velocity itself, along with the resident
-
-
 class Solver(AbstractFieldSolver):
     """A step of length 0 only finds the resident, as at the start and after a morph is removed."""
 

@@ -27,11 +27,10 @@ _RESTING = 1e-3  # at a speed that covers this share of the amplitude in a perio
 
 
 def across(field: Field, start: Array, allowed: Array | np.ndarray | float) -> Array:
-    """The array that `start` has become at time 1, or NaN. All segments take the same steps, side by side."""
-    allowed = jnp.broadcast_to(allowed, start.shape).ravel()
+    """What `start`, as `flow` takes it, has become at time 1; or NaN."""
     controller = FlowController(lambda size: allowed * (1 + size), 0.25, 1.0, _MAX_STEPS)
-    last, run = flow(lambda t, x: field(t, x.reshape(start.shape)).ravel(), start.ravel(), EIGHTH_ORDER, controller)
-    return jnp.where(run.arrived, last, jnp.nan).reshape(start.shape)
+    last, run = flow(field, start, EIGHTH_ORDER, controller)
+    return jnp.where(run.arrived, last, jnp.nan)
 
 
 class FlowCycles(CycleCurve):
@@ -55,28 +54,25 @@ class FlowCycles(CycleCurve):
         count, size = nodes.shape
 
         def rate(u: Array, rest: Array, weights: Array) -> Array:
+            """Of a segment's state, its time and its phase."""
             change = jnp.exp(rest[0]) / count * self.per_length(u, jnp.exp(rest[1]), rest[2])
             return jnp.append(change, jnp.sum(weights * u) / count)
 
-        def varied(x: Float[Array, "column n+2"], weights: Array) -> Array:
-            """The first row is a segment's state, its time and its phase; the others are their derivatives."""
-
-            def along(change: Array, of_rest: Array) -> tuple[Array, Array]:
-                return jax.jvp(lambda u, rest: rate(u, rest, weights), (x[0, :size], rest), (change, of_rest))
-
-            value, slopes = jax.vmap(along, out_axes=(None, 0))(x[1:, :size], jnp.eye(size + 3)[:, size:])
-            return jnp.vstack([value, slopes])
-
         def field(s: Scalar, x: Array) -> Array:
+            """The segments side by side, and then the three unknowns that they share, which do not change."""
             angle = 2 * np.pi * frame.turns * s / count
             cosine, sine = stored(jnp.cos(angle - np.array([0, np.pi / 2])))
-            return jax.vmap(varied, -1, -1)(x, waves.imag * cosine + waves.real * sine)
+            states, weights = x[: size * count].reshape(size, count), waves.imag * cosine + waves.real * sine
+            return jnp.pad(jax.vmap(rate, (-1, None, -1), -1)(states, x[-3:], weights).ravel(), (0, 3))
 
         def opening(u: Array) -> Array:
             return jnp.pad(jnp.vstack([self.held(u), jax.jacfwd(self.held)(u).T]), ((0, 3), (0, 2)))
 
-        allowed = precision() * np.append(1.0, np.full(size + 3, 10.0))[:, None, None]
-        last = across(field, jax.vmap(opening, 0, -1)(nodes), allowed).T
+        # The first row is the state, and the others are its derivatives in a segment's node and in those three.
+        segments = jax.vmap(opening, 0, -1)(nodes).reshape(size + 4, -1)
+        start = jnp.hstack([segments, jnp.vstack([rest, np.eye(size + 3)[:, size:]])])
+        last = across(field, start, precision() * np.append(1.0, np.full(size + 3, 10.0))[:, None])
+        last = last[:, :-3].reshape(size + 4, size + 2, count).T
         ends, slopes = last[..., 0], last[..., 1:]
         jacobian, gaps = self.joined(nodes, ends[:, :size], slopes[:, :size])
         sums = slopes[:, size:].swapaxes(0, 1)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...._core.compiling import compiled
 from ...._core.tracing import frozen, is_concrete, tolerance
+from ...._integrate.explicit import Field
 from ...._solve.curves.curve import BRANCH, Scalar
 from ..._cycles.cycle import Cycle
 from ..._cycles.period_map import base_period, is_autonomous_flow
@@ -182,8 +183,12 @@ def _evenly_spaced(curve: FlowCycles, us: Float[Array, "time n"], period: Scalar
         rate = rates(x[:, :-1])
         return rate.at[:, -1].set(1.0) / rate[:, -1:] / (len(us) - 1)
 
-    lengths = jnp.cumsum(jnp.append(0.0, across(in_time, jnp.pad(us[:-1], ((0, 0), (0, 1))), tolerance(1e-10))[:, -1]))
+    def side_by_side(field: Field, rows: Array) -> Array:
+        ends = across(lambda t, x: field(t, x.reshape(rows.shape)).ravel(), rows.ravel(), tolerance(1e-10))
+        return ends.reshape(rows.shape)
+
+    lengths = jnp.cumsum(jnp.append(0.0, side_by_side(in_time, jnp.pad(us[:-1], ((0, 0), (0, 1))))[:, -1]))
     wanted = lengths[-1] * np.arange(count) / count
     before = jnp.sum(lengths[1:] <= wanted[:, None], axis=1)
     left = (wanted - lengths[before])[:, None]
-    return across(lambda _, u: left * rates(u)[:, :-1], us[before], tolerance(1e-10)), lengths[-1]
+    return side_by_side(lambda _, u: left * rates(u)[:, :-1], us[before]), lengths[-1]
