@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -82,6 +83,13 @@ def hoisted(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], i
     return call, largest_array(jaxpr)
 
 
+def _is_jump(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name == "convert_element_type":  # from a float to an integer, it rounds
+        before, after = (var.aval.dtype for var in (*eqn.invars, *eqn.outvars))  # pyright: ignore[reportAttributeAccessIssue]
+        return jnp.issubdtype(before, jnp.floating) and jnp.issubdtype(after, jnp.integer)
+    return eqn.primitive.name in _JUMPS
+
+
 def inputs_of_jumps(jaxpr: Jaxpr, inputs: Sequence[frozenset[Any]]) -> list[frozenset[Any]]:
     """For each comparison or rounding in a program, the labels of all the `inputs` that reach it."""
     jumps: list[frozenset[Any]] = []
@@ -94,7 +102,7 @@ def inputs_of_jumps(jaxpr: Jaxpr, inputs: Sequence[frozenset[Any]]) -> list[froz
             if eqn.primitive.name in ("jit", "pjit", "custom_jvp_call"):
                 outputs = follow(inner[0], given)
             else:
-                jumps.extend([joined] * (eqn.primitive.name in _JUMPS))
+                jumps.extend([joined] * _is_jump(eqn))
                 for each in inner:
                     follow(each, [joined] * len(each.invars))
             labels.update(zip(map(id, eqn.outvars), outputs, strict=True))

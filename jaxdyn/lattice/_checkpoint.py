@@ -1,5 +1,6 @@
 """A run's state between generations: how it begins, advances by one generation and fails."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -8,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
 
-from .._batching.jaxprs import reads_first_input
-from .._core.compiling import compiled, warn_at_each_call
+from .._core.compiling import compiled
+from .._core.failures import with_first_failure
 from .._core.options import single_key
 from .._core.status import (
     INVALID_INPUT,
     INVALID_PARAMETERS,
     NON_FINITE,
+    OK,
     Status,
     define,
     first_failure,
-    listening,
     mask,
     report,
 )
-from .._core.tracing import frozen, is_concrete, on_derivative
+from .._core.tracing import is_concrete
 from .._core.users_code import users_code
 from ..dynamics._parameters import admissible
 from ._model import Model
@@ -31,10 +32,6 @@ INVALID_STATE = define(70, "invalid_state", "The state broke one of the model's 
 TOO_LONG = define(72, "too_long", "The generation count would pass 2**31 - 1; start a new run from this state.")
 
 _LAST_GENERATION = 2**31 - 1
-_NO_DERIVATIVE = (
-    "A derivative through a lattice run misses every effect on counts and on random choices, and is often exactly 0. "
-    "Use jd.lattice.derivative for the derivative of the expected observation."
-)
 
 
 class Checkpoint(eqx.Module):
@@ -80,10 +77,8 @@ def checked(model: Model, start: Any, key: Any) -> tuple[PyTree, PRNGKeyArray]:
 
 
 def begin(model: Model, start: PyTree, generations: int, key: PRNGKeyArray) -> Checkpoint:
-    """The checkpoint that a run sets out from. A start that is known to be bad raises `ValueError`."""
+    """The checkpoint that a run sets out from, once `widened`. A start that is known to be bad raises `ValueError`."""
     checkpoint, rules = _begin(model, start, jnp.int32(generations), key)
-    if not is_concrete((model, start)) and _has_draws_or_counts(frozen((model, start)), checkpoint.state, key):
-        on_derivative((model, start), lambda: warn_at_each_call(_NO_DERIVATIVE))
     going_on_from_failure = isinstance(start, Checkpoint) and is_concrete(start.status) and not start.status.ok
     for rule, holds in rules.items():
         if is_concrete(holds) and not holds and not going_on_from_failure:
@@ -93,47 +88,55 @@ def begin(model: Model, start: PyTree, generations: int, key: PRNGKeyArray) -> C
 
 @compiled("none")
 def _begin(model: Model, start: PyTree, generations: Array, key: PRNGKeyArray) -> tuple[Checkpoint, dict[str, Array]]:
-    heard = []
+    inner = None
     if not isinstance(start, Checkpoint):
-        with listening() as heard:
-            state = jax.tree.map(jnp.asarray, model.initial(start, jax.random.fold_in(key, 0)))
-        start = Checkpoint(state, jnp.int32(0), Status(jnp.int32(0)), jnp.int32(0))
-    state = _widened(model, start.state, key)
+        state, inner = with_first_failure(lambda: model.initial(start, jax.random.fold_in(key, 0)))
+        start = Checkpoint(jax.tree.map(jnp.asarray, state), jnp.int32(0), Status(jnp.int32(0)), jnp.int32(0))
+    # A weak type would differ from that of the state after a step, and so cost a second program.
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), start.state)
     rules = {rule: jnp.all(holds) for rule, holds in model.state_requirements(state).items()}
     rules["every number must be finite"] = _is_finite(state)
     code = first_failure(
         (~start.status.ok, start.status.code),
         (~admissible(model), INVALID_PARAMETERS),
         *((~holds, INVALID_INPUT) for holds in rules.values()),
-        *_failures(heard),
+        *_failure_of(inner),
         (start.generation > _LAST_GENERATION - generations, TOO_LONG),
     )
     failed_at = jnp.where(start.status.ok, start.generation, start._failed_at)
     return Checkpoint(state, start.generation, Status(code), failed_at), rules
 
 
-def _has_draws_or_counts(given: tuple[Model, PyTree], state: PyTree, key: PRNGKeyArray) -> bool:
-    """Whether the state holds no floats, or depends on the key."""
-    if not any(eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(state)):
-        return True
-    model, start = given
+def widened(model: Model, now: Checkpoint, key: PRNGKeyArray) -> Checkpoint:
+    """`now` in types that also hold what `step` returns, so that 0/1 integers will do to start a model of floats."""
+    state = now.state
+    while True:  # types only widen, so this ends
+        with users_code(type(model).__name__):
+            after = jax.eval_shape(lambda state: model.step(jnp.int32(1), state, key), state)
+        got, wanted = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (after, state))
+        if jax.tree.structure(after) != jax.tree.structure(state) or got != wanted:
+            raise ValueError(f"{type(model).__name__}.step returned shape {got} for a state of shape {wanted}.")
+        types = types_in(state)
+        state = jax.tree.map(lambda old, new: old.astype(jnp.promote_types(old.dtype, new.dtype)), state, after)
+        if types == types_in(state):
+            return dataclasses.replace(now, state=state)
 
-    def states(key: PRNGKeyArray) -> PyTree:
-        return isinstance(start, Checkpoint) or model.initial(start, key), model.step(jnp.int32(1), state, key)
 
-    with listening():
-        return reads_first_input(jax.make_jaxpr(states)(key).jaxpr)
+def types_in(tree: PyTree) -> list[Any]:
+    """The type of each array."""
+    return [leaf.dtype for leaf in jax.tree.leaves(tree)]
 
 
 def advance(model: Model, now: Checkpoint, key: PRNGKeyArray) -> Checkpoint:
     """One generation. Its key depends on its number alone, so a run that is continued equals one that never paused."""
     generation = now.generation + 1
-    with listening() as heard, users_code(type(model).__name__):
-        state = model.step(generation, now.state, jax.random.fold_in(key, generation))
+    key = jax.random.fold_in(key, generation)
+    with users_code(type(model).__name__):
+        state, inner = with_first_failure(lambda: model.step(generation, now.state, key))
     state = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), state, now.state)
     code = first_failure(
         (~now.status.ok, now.status.code),
-        *_failures(heard),
+        *_failure_of(inner),
         (~_is_finite(state), NON_FINITE),
         *((~jnp.all(holds), INVALID_STATE) for holds in model.state_requirements(state).values()),
     )
@@ -176,25 +179,11 @@ def _as_array(value: Any) -> Array:
     return array
 
 
-def _widened(model: Model, state: PyTree, key: PRNGKeyArray) -> PyTree:
-    """`state` in types that also hold what `step` returns, so that 0/1 integers will do to start a model of floats."""
-    for _ in range(3):
-        with listening(), users_code(type(model).__name__):
-            after = jax.eval_shape(lambda state: model.step(jnp.int32(1), state, key), state)
-        got, wanted = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (after, state))
-        if jax.tree.structure(after) != jax.tree.structure(state) or got != wanted:
-            raise ValueError(f"{type(model).__name__}.step returned shape {got} for a state of shape {wanted}.")
-        types = [leaf.dtype for leaf in jax.tree.leaves(state)]
-        state = jax.tree.map(lambda old, new: old.astype(jnp.promote_types(old.dtype, new.dtype)), state, after)
-        if types == [leaf.dtype for leaf in jax.tree.leaves(state)]:
-            break
-    return state
-
-
 def _is_finite(state: PyTree) -> Bool[Array, ""]:
     floats = (leaf for leaf in jax.tree.leaves(state) if eqx.is_inexact_array(leaf))
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in floats], dtype=bool))
 
 
-def _failures(heard: list[Status]) -> list[tuple[Array, Array]]:
-    return [(~jnp.all(status.ok), jnp.max(status.code)) for status in heard]
+def _failure_of(code: Array | None) -> list[tuple[Array, Array]]:
+    """For `first_failure`: the code of the samplers and solves in a user's method, if it called any."""
+    return [] if code is None else [(code != OK, code)]

@@ -19,8 +19,9 @@ from .._core.status import Status, mask, report
 from .._core.text import number, table
 from .._core.tracing import is_concrete, is_staging
 from .._jax.kernels import per_cell
-from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure
+from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, widened
 from ._model import Model
+from ._pathwise import guard_fixation
 from ._run import UPDATES_PER_LEG, leg_length
 
 Event = Callable[[Any, PyTree], Bool[ArrayLike, ""]]
@@ -211,7 +212,8 @@ def _follow(
     model: Model, start: PyTree, generations: int, keys: PRNGKeyArray, event: Event | None, tick: Callable[[int], None]
 ) -> FixationTime:
     """A run for each key, side by side."""
-    now = jax.vmap(lambda key: begin(model, start, generations, key))(keys)
+    guard_fixation(model, start)
+    now = jax.vmap(lambda key: _widened(model, begin(model, start, generations, key), key))(keys)
     size = habitats(now.state)
     leg = max(1, generations) if is_staging() else leg_length(size, platform_of((model, start, keys)))
     groups: list[Rows] = [None]
@@ -225,6 +227,9 @@ def _follow(
             break
         tick(count)
     return _verdicts(model, now, event)
+
+
+_widened = compiled("none")(widened)
 
 
 def _groups(undecided: Bool[np.ndarray, " run"], size: int) -> list[Rows]:

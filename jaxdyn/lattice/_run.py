@@ -18,8 +18,20 @@ from .._core.progress import progress_bar
 from .._core.status import Status, mask
 from .._core.text import table
 from .._core.tracing import is_concrete, is_staging
-from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, voided
+from ._checkpoint import (
+    Checkpoint,
+    advance,
+    begin,
+    checked,
+    finished,
+    habitats,
+    report_failure,
+    types_in,
+    voided,
+    widened,
+)
 from ._model import Model
+from ._pathwise import guard_run
 
 Observer = Callable[[Any, PyTree], PyTree]
 
@@ -96,7 +108,7 @@ def run(
         The `Run`.
 
     Raises:
-        ValueError: If the model, the start or an option cannot be used.
+        ValueError: If the model, the start or an option cannot be used, or a derivative would pass through a draw.
         SolverError: If a run fails.
 
     Example:
@@ -109,6 +121,7 @@ def run(
     generations = whole_number(generations, "generations", 0)
     every = None if snapshot_every is None else whole_number(snapshot_every, "snapshot_every", 1)
     first = begin(model, start, generations, key)
+    guard_run(model, start, key, observe or (lambda model, state: model.observe(state)))
     _check_memory(model, first.state, generations, every, observe)
     if is_staging():
         last, observed, snapshots = _all_at_once(model, first, key, generations, every, observe)
@@ -158,6 +171,9 @@ def _leg_by_leg(
     """Drive the run from Python, with one compiled leg for any number of generations."""
     size = habitats(now.state)
     longest = min(leg_length(size, platform_of((model, now, key))), _LONGEST_LEG)
+    # The leg says which types it needs. To ask any other program would trace the user's step once more at every call.
+    needed = _leg(model, now, key, jnp.int32(0), longest, observe)[0]
+    now = now if types_in(needed) == types_in(now) else needed
     observed = [jax.tree.map(lambda leaf: leaf[None], _observation(model, now.state, observe))]
     snapshots = [] if every is None else [_snapshot(model, now.state)]
     done = 0
@@ -181,7 +197,7 @@ def _all_at_once(
     model: Model, first: Checkpoint, key: PRNGKeyArray, generations: int, every: int | None, observe: Observer | None
 ) -> tuple[Checkpoint, PyTree, PyTree]:
     """The run as one program, for use inside `jit`."""
-    length = max(1, min(every or generations, generations))
+    first, length = widened(model, first, key), max(1, min(every or generations, generations))
     counts = jnp.asarray(np.diff([*range(0, generations, length), generations]), jnp.int32)
 
     def leg(now: Checkpoint, count: Array) -> tuple[Checkpoint, PyTree]:
@@ -204,7 +220,12 @@ def _all_at_once(
 def _leg(
     model: Model, now: Checkpoint, key: PRNGKeyArray, count: Int32[Array, ""], room: int, observe: Observer | None
 ) -> tuple[Checkpoint, PyTree]:
-    """`count` generations, recorded at the start of a buffer of length `room`."""
+    """`count` generations, recorded at the start of a buffer of length `room`.
+
+    A state whose types are too narrow is only widened, and has no record.
+    """
+    if types_in(wider := widened(model, now, key)) != types_in(now):
+        return wider, None
 
     def generation(i: Array, carry: tuple[Checkpoint, PyTree]) -> tuple[Checkpoint, PyTree]:
         now = advance(model, carry[0], key)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Float32, Int32, PRNGKeyArra
 
 from .._core.compiling import own_jit
 from .._core.memory import check_fits
-from .._core.status import Status, define, first_failure, report
+from .._core.status import OK, Status, define, report
 from .._core.tracing import is_concrete
 from .._jax.kernels import per_cell
 from ._streams import Streams, streams
@@ -46,7 +46,7 @@ def uniform(key: PRNGKeyArray, shape: Sequence[int]) -> Float32[Array, "..."]:
     Returns:
         Numbers strictly between 0 and 1, with 23 random bits each.
     """
-    return streams(key, math.prod(shape)).uniform().reshape(shape)
+    return _uniform(key, tuple(shape))
 
 
 def choice(key: PRNGKeyArray, values: Shaped[ArrayLike, " value"], shape: Sequence[int]) -> Shaped[Array, "..."]:
@@ -66,7 +66,7 @@ def choice(key: PRNGKeyArray, values: Shaped[ArrayLike, " value"], shape: Sequen
     pool = jnp.asarray(values)
     if pool.ndim != 1 or pool.size == 0:
         raise ValueError(f"values must be a vector with at least one entry, not of shape {pool.shape}.")
-    return pool[streams(key, math.prod(shape)).bits() % np.uint32(pool.size)].reshape(shape)
+    return _choice(key, pool, tuple(shape))
 
 
 def binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike, shape: Sequence[int] | None = None) -> Int32[Array, "..."]:
@@ -87,11 +87,10 @@ def binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike, shape: Sequence[int]
     trials, chance = jnp.asarray(n), jnp.asarray(p)
     chance = chance if chance.dtype == jnp.float32 else chance.astype(float)
     shape = jnp.broadcast_shapes(trials.shape, chance.shape) if shape is None else tuple(shape)
-    counts, probabilities = is_count(trials, MOST_TRIALS), (chance >= 0) & (chance <= 1)
+    successes, counts, probabilities = _binomial(key, trials, chance, shape)
     demand(counts, f"The number of trials must be a whole number from 0 to {MOST_TRIALS}.")
     demand(probabilities, "A probability must be between 0 and 1.")
-    trials, chance = jnp.where(counts, trials, 0).astype(jnp.int32), jnp.where(probabilities, chance, 0)
-    return jnp.where(counts & probabilities, _binomial(key, trials, chance, shape), -1)
+    return successes
 
 
 def scatter(key: PRNGKeyArray, count: ArrayLike, shape: Sequence[int]) -> Int32[Array, "rows columns"]:
@@ -122,18 +121,34 @@ def is_count(value: Array, most: ArrayLike) -> Bool[Array, "..."]:
     return (value >= 0) & (value <= most) & (value == jnp.floor(value))
 
 
-def demand(holds: Bool[Array, "..."], message: str) -> None:
+def demand(holds: Bool[Array, ""], message: str) -> None:
     """Refuse a sampler's arguments: at once if they are known, or else through the status of the run."""
     if not is_concrete(holds):
-        report(Status(first_failure((~jnp.all(holds), INVALID_DRAW))), True)
-    elif not np.all(holds):
+        report(Status(jnp.where(holds, np.int32(OK), np.int32(INVALID_DRAW))), True)
+    elif not holds:
         raise ValueError(message)
 
 
+@own_jit(static_argnums=1)
+def _uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "..."]:
+    return streams(key, math.prod(shape)).uniform().reshape(shape)
+
+
+@own_jit(static_argnums=2)
+def _choice(key: PRNGKeyArray, pool: Shaped[Array, " value"], shape: tuple[int, ...]) -> Shaped[Array, "..."]:
+    return pool[streams(key, math.prod(shape)).bits() % np.uint32(pool.size)].reshape(shape)
+
+
 @own_jit(static_argnums=3)
-def _binomial(key: PRNGKeyArray, n: Array, p: Array, shape: tuple[int, ...]) -> Int32[Array, "..."]:
-    n, p = (jnp.broadcast_to(x, shape).ravel() for x in (n, jax.lax.stop_gradient(p)))
-    return jax.vmap(per_cell(_successes))(streams(key, n.size), n, p).reshape(shape)
+def _binomial(
+    key: PRNGKeyArray, n: Array, p: Array, shape: tuple[int, ...]
+) -> tuple[Int32[Array, "..."], Bool[Array, ""], Bool[Array, ""]]:
+    """The draws; whether every `n` is in its range; and whether every `p` is."""
+    counts, probabilities = is_count(n, MOST_TRIALS), (p >= 0) & (p <= 1)
+    n, p = jnp.where(counts, n, 0).astype(jnp.int32), jnp.where(probabilities, jax.lax.stop_gradient(p), 0)
+    n, p = (jnp.broadcast_to(x, shape).ravel() for x in (n, p))
+    successes = jax.vmap(per_cell(_successes))(streams(key, n.size), n, p).reshape(shape)
+    return jnp.where(counts & probabilities, successes, -1), jnp.all(counts), jnp.all(probabilities)
 
 
 def _successes(source: Streams, n: Count, p: Float[Array, ""]) -> Count:

@@ -28,15 +28,54 @@ def test_independent_survival(p):
     assert "stderr" in repr(slope)
 
 
-def test_a_derivative_through_a_run_warns():
+def test_a_derivative_through_random_counts_is_refused():
     def total(p):
         return jd.lattice.run(Survival(p), START, 2, KEY).observed[-1]
 
-    with warnings.catch_warnings(action="error"):
-        jax.make_jaxpr(total)(0.5)
+    jax.make_jaxpr(total)(0.5)
     for function in (total, jax.jit(total)):
-        with pytest.warns(RuntimeWarning, match="jd.lattice.derivative"):
+        with pytest.raises(ValueError, match="p decides .* jd.lattice.derivative"):
             jax.make_jaxpr(jax.grad(function))(0.5)
+
+
+class Weather(jd.lattice.Model):
+    """Smooth growth in random weather. A share `p` of the habitats is struck, a generation after they feel it."""
+
+    r: float = 0.1
+    p: float = 0.0
+
+    def initial(self, start, key):
+        return {"n": start, "risk": 0 * start}
+
+    def step(self, generation, state, key):
+        weather, strikes = jax.random.split(key)
+        growth = jnp.exp(self.r + 0.1 * jax.random.normal(weather, state["n"].shape))
+        spared = jd.lattice.uniform(strikes, state["n"].shape) > state["risk"]
+        return {"n": state["n"] * growth * spared, "risk": self.p + 0 * state["risk"]}
+
+    def snapshot(self, state):
+        return state["n"]
+
+    def fixed(self, state):
+        return jnp.all(state["n"] > 2)
+
+
+def test_only_a_derivative_that_passes_no_draw_is_given():
+    def total(r, p, **options):
+        return jd.lattice.run(Weather(r, p), jnp.ones((2, 2)), 3, KEY, **options).observed[-1]
+
+    def probability(r):
+        return jd.lattice.fixation_probability(Weather(r), jnp.ones((2, 2)), 3, KEY, replicates=2).probability
+
+    value, slope = jax.jvp(lambda r: total(r, 0.1), (0.1,), (1.0,))
+    assert value > 0 and slope == pytest.approx(3 * value)
+    for function in (
+        lambda p: total(0.1, p),
+        lambda r: total(r, 0.1, observe=lambda model, state: jnp.sum(state["n"] > 1)),
+        probability,
+    ):
+        with pytest.raises(ValueError, match="no derivative"):
+            jax.make_jaxpr(lambda x, function=function: jax.jvp(function, (x,), (1.0,)))(0.1)
 
 
 def test_bad_input():

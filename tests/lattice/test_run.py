@@ -11,6 +11,7 @@ from tests.lattice.examples import WrightFisher
 KEY = jax.random.key(1)
 START = np.full((4, 5), 100)
 MODEL = WrightFisher(N=200)
+GAIN = 1
 
 
 class Growth(jd.lattice.Model):
@@ -92,6 +93,35 @@ def test_failures_name_their_generation():
     assert run.status == "invalid_state" and np.isnan(run.observed).all() and run.observed.shape == (501,)
     with pytest.raises(jd.SolverError, match="Generation 1: The state broke"):
         jd.lattice.run(Thinning(), run.final, 1, KEY)
+
+
+@pytest.mark.parametrize("within", [jax.vmap, jax.jit, lambda f: lambda rows: jax.lax.map(f, rows)])
+def test_a_failure_within_a_transformation_in_the_step_fails_the_run(within):
+    class Nested(jd.lattice.Model):
+        p: float = 0.5
+
+        def step(self, generation, n, key):
+            return jnp.maximum(within(lambda rows: jd.lattice.binomial(key, rows, self.p * generation))(n), 0)
+
+    assert jd.lattice.run(Nested(), START, 2, KEY).status.ok
+    with pytest.raises(jd.SolverError, match="Generation 3: A sampler"):
+        jd.lattice.run(Nested(), START, 4, KEY)
+
+
+def test_a_repeated_run_traces_the_step_once_and_sees_an_edit(monkeypatch):
+    calls = []
+
+    class Counted(jd.lattice.Model):
+        def step(self, generation, n, key):
+            calls.append(generation)
+            return n + GAIN
+
+    for _ in range(4):
+        calls.clear()
+        assert jd.lattice.run(Counted(), [[0]], 2, KEY).observed[-1] == 2
+    assert len(calls) == 1
+    monkeypatch.setitem(globals(), "GAIN", 0.25)
+    assert jd.lattice.run(Counted(), [[0]], 2, KEY).observed[-1] == 0.5
 
 
 def test_the_generation_count_cannot_wrap(whole):

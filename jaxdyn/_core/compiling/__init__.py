@@ -81,11 +81,13 @@ def own_jit(**options: Any) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         jitted, as_program = jax.jit(function, **options), compiled("none")(function)
+        calls: dict[Any, Any] = {}  # with no user's code in it, what was once recognised stays so
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             if is_replaying() and is_staging():
-                return as_program(*args)
+                with set_to(recognised, calls):
+                    return as_program(*args)
             with in_context(None):
                 return jitted(*args)
 
