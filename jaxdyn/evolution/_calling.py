@@ -17,13 +17,15 @@ from .._core.second_pass import in_two_passes
 from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, first_failure
 from .._core.text import number
 from .._core.tracing import as_floats, frozen, is_concrete, is_plain
+from ..dynamics._model import System
 from ..dynamics._parameters import admissible
+from ..dynamics._periodic import WRONG_PERIOD, breaks_period
 from ._community import Community, as_community, described, gathered
 from ._draws import draw_interval
 from ._guild import as_bounds, by_guild, guilds_of, is_random, title, trait_range, trait_rows, within_bounds
 from ._layout import Layout, Stretch
 from ._model import CoevolutionModel, Ecological, EvolutionaryModel, Evolving, FitnessModel, initial_community
-from ._view import LongRun, View, changed, each_guild, guild_of, layout_of, matrices_among, own, run_of
+from ._view import LongRun, View, at_some_time, changed, each_guild, guild_of, layout_of, matrices_among, own, run_of
 
 T = TypeVar("T")
 
@@ -115,7 +117,7 @@ def scalar_range(model: Any, bounds: Any, verb: str) -> tuple[Float[Array, ""], 
 
 
 def input_failure(model: Evolving, *traits: Float[Array, "..."]) -> Int[Array, ""]:
-    """The status for traced input that would have raised `ValueError` had it been plain."""
+    """The status for traced input that would have raised `ValueError` had it been plain, and for a wrong period."""
     disordered = [
         jnp.any((jnp.greater if name else jnp.greater_equal)(*trait_range(guild)))
         for name, guild in guilds_of(own(model)).items()
@@ -124,7 +126,25 @@ def input_failure(model: Evolving, *traits: Float[Array, "..."]) -> Int[Array, "
     if (run := run_of(model)) is not None:
         inside.append((run.duration > 0) & (run.duration < jnp.inf))
     improper = ~admissible(own(model)) | jnp.any(jnp.array(disordered))
-    return first_failure((improper, INVALID_PARAMETERS), (~jnp.all(jnp.array(inside)), INVALID_INPUT))
+    return first_failure(
+        (improper, INVALID_PARAMETERS),
+        (~jnp.all(jnp.array(inside)), INVALID_INPUT),
+        (_breaks_period(model), WRONG_PERIOD),
+    )
+
+
+def _breaks_period(model: Evolving) -> Bool[Array, ""] | bool:
+    """Whether the equations of one morph in each guild, off the middle of its range, do not have the `period`."""
+    if not isinstance(model, EvolutionaryModel) or model.period is None:
+        return False
+    rows = {}
+    for name, guild in guilds_of(own(model)).items():
+        lower, upper = trait_range(guild)
+        inner = jnp.where(jnp.isfinite(upper - lower), 0.57 * lower + 0.43 * upper, jnp.clip(0.43, lower, upper))
+        rows[name] = inner[None]
+    layout = None if (layout := layout_of(model)) is None else layout.one_each()
+    view = at_some_time(changed(model, layout=layout, present=None))
+    return breaks_period(System(view, view.initial(rows[None] if layout is None else layout.joined(rows))))
 
 
 def tier_of(model: Evolving, cycles: bool, *, one_cycle: bool = False) -> Tier:

@@ -23,6 +23,7 @@ from ..._solve.spectra import ordered_eigenvalues
 from ..._solve.stability import decays, log_spectral_radius
 from .._model import Model, System
 from .._parameters import admissible
+from .._periodic import WRONG_PERIOD, breaks_period
 from .._totals import Totals, conserved_totals
 from .approach import LONGEST_MAP_CYCLE, UNSETTLED, Fate, approach
 from .period_map import PeriodMap, base_period
@@ -154,6 +155,7 @@ def _solve(
     code = first_failure(
         (~allowed, INVALID_PARAMETERS),
         (~usable, INVALID_INPUT),
+        (breaks_period(system), WRONG_PERIOD),
         (fate.stiff & (fate.code == UNSETTLED) & (not any(passes)), STIFF),
         (fate.code != OK, fate.code),
         (~fate.cycling, NO_CYCLE),

@@ -23,7 +23,7 @@ from .._fitness.growth_rate import NON_FINITE_FITNESS, abundance, fitness, gradi
 from .._model import EvolutionaryModel, Evolving
 from .._resident.attractor import Attractor, cold_seed, differentiable, find, system_of
 from .._resident.ecology import Ecology
-from .._resident.resident import Resident, traits_of
+from .._resident.resident import Resident, signature, traits_of
 from .._singular.selection import rate_unit
 
 TOO_MANY_EQUILIBRIA = define(
@@ -238,6 +238,6 @@ def _describe(model: EvolutionaryModel, pair: Array, root: Float[Array, " n"]) -
     on = differentiable(model, pair, dataclasses.replace(cold_seed(model, pair, cycles=False), y=root))
     jacobian, numbers = jax.jacfwd(lambda y: system(0.0, y))(on.y), abundance(model, pair, on)
     stable = instability(jacobian, model.discrete) < tolerance(1e-13)  # a conserved total is neutral
-    resident = system.state(on.y), Status(jnp.int32(OK)), on, model._names(system.like)
+    resident = system.state(on.y), Status(jnp.int32(OK)), on, signature(model, pair, on), model._names(system.like)
     frequency, values = numbers[0] / jnp.sum(numbers), gradient(model, pair, pair, on)
     return Dimorphism(*resident, frequency, values, stable, jacobian, model.discrete)

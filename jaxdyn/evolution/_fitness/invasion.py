@@ -19,7 +19,7 @@ from .._guild import by_guild, guilds_of, trait_rows, within_bounds
 from .._model import CoevolutionModel, EvolutionaryModel, Evolving, FitnessModel
 from .._resident.attractor import living_failure
 from .._resident.estimates import jackknife, leaving_out
-from .._resident.resident import Resident, is_state, joint, solve_resident
+from .._resident.resident import Resident, is_state, joint, reused, solve_resident
 from .._view import changed, layout_of, own, run_of
 from .estimate import Estimate, InvasionExponent
 from .growth_rate import NON_FINITE_FITNESS, NON_FINITE_GRADIENT, fitness, gradient
@@ -47,8 +47,8 @@ def invasion_fitness(
     Args:
         model: A `jd.EvolutionaryModel`, `jd.CoevolutionModel` or `jd.FitnessModel`.
         mutant: One trait value, or a row per mutant. With guilds, a dict that names one of them or more.
-        resident: Traits; `[]` for the empty environment; or a result of `jd.resident`, whose densities are taken as
-            they are, even if they are 0 or `model` has other parameters.
+        resident: Traits; `[]` for the empty environment; or a result of `jd.resident` for this model, even one
+            whose densities are 0.
         key: That of the draws, in a random environment.
         duration: The length of the run, for random or chaotic residents. With a `key`, 10,000 draws by default.
         cycles: As for `jd.resident`.
@@ -59,7 +59,8 @@ def invasion_fitness(
 
     Raises:
         ValueError: If a trait is out of bounds or has the wrong shape.
-        SolverError: If residents given as traits die out or do not settle, or the fitness is NaN.
+        SolverError: If residents given as traits die out or do not settle, a given result is of another model, or the
+            fitness is NaN.
 
     Example:
         >>> class Logistic(jd.EvolutionaryModel):
@@ -174,7 +175,9 @@ def _invade(
         for name, its in given.items()
     ]
     model, among = _among(model, resident, start, cycles)
-    value, stderr, status = _fitness(model, mutants, among, among is not resident)
+    value, stderr, status = _fitness(
+        model, mutants, among, run_of(model) is not None or not isinstance(resident, Resident)
+    )
     report(status, throw, _naming(model, among))
     return value, stderr, status
 
@@ -182,7 +185,9 @@ def _invade(
 def _among(model: Evolving, given: Any, start: Any, cycles: bool) -> tuple[Evolving, Resident]:
     """The residents. Those that may be chaotic refuse a derivative, as does their model."""
     if (run := run_of(model)) is None:
-        return model, given if isinstance(given, Resident) else solve_resident(model, given, cycles=cycles)
+        if isinstance(given, Resident):
+            return model, reused(model, given, not is_concrete((model, given)))
+        return model, solve_resident(model, given, cycles=cycles)
     if run.key is None and not is_concrete((model, given, start)):
         model, given, start = _no_derivative((model, given, start))
     return model, solve_resident(model, given, start, cycles=cycles)

@@ -6,18 +6,27 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from ..._core.compiling import compiled
 from ..._core.labels import label
-from ..._core.status import INVALID_INPUT, OK, Status, first_failure, mask, report
+from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
 from ..._core.text import number, table
-from ..._core.tracing import as_floats, is_concrete
+from ..._core.tracing import as_floats, frozen, is_concrete, tolerance
+from ..._solve.linear import generic_direction
+from ...dynamics._periodic import generic_state
 from .._calling import given_traits, input_failure, laid_out, naming, tier_of, with_cycles_if_needed
 from .._community import Community, as_community, described
 from .._model import CoevolutionModel, EvolutionaryModel, Evolving, rows_by_guild
 from .._view import as_shown, layout_of, own, run_of
 from .attractor import KINDS, Attractor, cold_seed, differentiable, find, system_of
+
+STALE_RESIDENT = define(
+    59,
+    "stale_resident",
+    "The resident was found with other parameters or equations; pass its traits, or its .community to start from.",
+)
 
 
 class Resident(eqx.Module):
@@ -26,6 +35,7 @@ class Resident(eqx.Module):
     community: Community
     status: Status
     _attractor: Attractor
+    _signature: Float[Array, "3 n"] | None
     _names: tuple[str, ...] = eqx.field(static=True)
 
     @property
@@ -140,7 +150,45 @@ def _solve(model: Evolving, traits: Array, y0: Array | None, cycles: bool) -> tu
     code = first_failure((bad != OK, bad), (~jnp.all(seed.y >= 0), INVALID_INPUT), (True, found.code))
     incomplete = found.needs_dynamics & (bad == OK)
     found = dataclasses.replace(found, y=mask(found.y, code == OK), cycling=found.cycling & (code == OK), code=code)
+    found = found if y0 is None else dataclasses.replace(found, anchor=y0)  # with its derivatives, for `reused`
     if not isinstance(model, EvolutionaryModel):
-        return Resident(Community(traits, jnp.ones(len(traits))), Status(code), found, ()), incomplete
+        return Resident(Community(traits, jnp.ones(len(traits))), Status(code), found, None, ()), incomplete
     system = system_of(model, traits)
-    return Resident(as_shown(model, system.state(found.y)), Status(code), found, model._names(system.like)), incomplete
+    community, signed = as_shown(model, system.state(found.y)), signature(model, traits, found)
+    return Resident(community, Status(code), found, signed, model._names(system.like)), incomplete
+
+
+def signature(
+    model: EvolutionaryModel, traits: Float[Array, "morph *trait"], on: Attractor
+) -> Float[Array, "3 n"] | None:
+    """Numbers that change if the attractor may: relative rates near it, the totals' source, and a checksum.
+
+    Rates at one state say too little about a whole cycle, so for a cycle the checksum is of all the parameters.
+    """
+    if on.fluctuating:  # such residents are never given to the user
+        return None
+    model, traits, on = frozen((model, traits, on))
+    system, y = system_of(model, traits), generic_state(on.y)
+    parameters = ravel_pytree(eqx.filter(own(model), eqx.is_inexact_array))[0].astype(float)
+    checksum = jnp.sum(jnp.cbrt(parameters) * (2 + generic_direction(len(parameters))), where=jnp.isfinite(parameters))
+    anchor = jnp.where(jnp.any(on.anchor != 0), on.anchor, system.start) * on.holds_totals
+    numbers = jnp.stack([system(0.0, y) / y, anchor, jnp.full(y.shape, on.cycling * checksum)])
+    return jnp.where(jnp.isfinite(numbers), numbers, 0.0)
+
+
+@compiled("none")
+def reused(model: Evolving, given: Resident, traced: bool) -> Resident:
+    """An earlier result as the residents of `model`. It fails if it was found under other equations or parameters.
+
+    If anything is `traced`, its densities get their derivatives anew, so that they respond to this model's parameters.
+    """
+    if not isinstance(model, EvolutionaryModel):
+        return given
+    traits, on = joint(model, given.community.traits), given._attractor
+    then, now = given._signature, signature(model, traits, on)
+    assert then is not None and now is not None
+    scale = jnp.max(jnp.abs(then), axis=1, keepdims=True, initial=0.0)
+    stale = jnp.any(jnp.abs(now - then) > tolerance(1e-11) * scale)
+    on = dataclasses.replace(on, code=first_failure((on.code != OK, on.code), (stale, STALE_RESIDENT)))
+    on = differentiable(model, traits, on, on.anchor) if traced else on
+    return Resident(given.community, Status(on.code), on, then, given._names)
