@@ -15,7 +15,7 @@ from .._core.memory import check_fits, float_bytes
 from .._core.options import whole_number
 from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, define, first_failure
 from .._core.text import number
-from .._core.tracing import as_floats, frozen, is_concrete
+from .._core.tracing import as_floats, frozen, is_concrete, tolerance
 from .._core.users_code import users_code
 from ..dynamics._forcing import pulses_of
 from ..dynamics._model import Model, System
@@ -32,6 +32,12 @@ MISPLACED_START = define(
     "misplaced_start",
     "A founder would grow at quite another rate in its bin than at its own trait; use more bins, or "
     'trait_scale = "log" for a trait that spans decades.',
+)
+BIRTHS_UNKNOWN = define(
+    126,
+    "births_unknown",
+    "`growth` does not say which flows between classes are births, as from adults to young; define births(trait, env), "
+    "which returns that part of the matrix, or a rate for each class if they are patches.",
 )
 
 _OTHER_TRAIT, _OTHER_GROWTH = 0.05, 0.25  # the relative changes from which a bin misplaces a founder
@@ -155,8 +161,8 @@ class Binned(eqx.Module):
         """The traits of the bins, as the user has them."""
         return self._named([guild.traits for guild in self.guilds])
 
-    def refusal(self, ts: Float[Array, " time"]) -> Int[Array, ""]:
-        """The status for traced input that would have raised `ValueError` had it been plain."""
+    def refusal(self, ts: Float[Array, " time"], *, drift: bool) -> Int[Array, ""]:
+        """The status of the input. Births matter only to mutation, unless there is `drift`."""
         model: Model = self.model
         allowed = [admissible(model), *(jnp.all(jnp.isfinite(g.spacing) & (g.spacing > 0)) for g in self.guilds)]
         usable = [model._accepts(self.start), self.turnover >= 0, *(guild.accepts() for guild in self.guilds)]
@@ -166,14 +172,31 @@ class Binned(eqx.Module):
             (~jnp.array(allowed).all(), INVALID_PARAMETERS),
             (~jnp.array(usable).all(), INVALID_INPUT),
             (frozen(self)._misplaces_start(frozen(ts[0])), MISPLACED_START),
+            (frozen(self)._hides_births(frozen(ts[0]), drift), BIRTHS_UNKNOWN),
         )
+
+    def _environments(self, t: Float[Array, ""]) -> tuple[Any, Any]:
+        """That of the start, and that without its morphs."""
+        start = self.start
+        empty = Community(start.traits, jax.tree.map(jnp.zeros_like, start.densities), start.others)
+        with users_code(type(self.model).__name__):
+            return self.model.environment(t, start), self.model.environment(t, empty)
+
+    def _hides_births(self, t: Float[Array, ""], drift: bool) -> Bool[Array, ""]:
+        """Whether a guild with no `births` has classes that may be stages, as they are not evenly joined patches."""
+        model, hidden = self.model, jnp.array(False)
+        for bins in self.guilds:
+            growth, founders = guilds_of(model)[bins.name].growth, part(self.start, bins.name)
+            if bins.births is None and math.prod(founders.densities.shape[1:]) > 1 and (drift or bins.rate is not None):
+                for env in self._environments(t):
+                    with users_code(type(model).__name__):
+                        matrices = as_floats(jax.vmap(growth, (0, None))(founders.traits, env), "growth")
+                    hidden |= jnp.any(_is_uneven(matrices, model.discrete)) & (drift or bins.rate > 0)
+        return hidden
 
     def _misplaces_start(self, t: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether the bin of any founder has both another trait and another growth rate than the founder."""
-        model, start = self.model, self.start
-        empty = Community(start.traits, jax.tree.map(jnp.zeros_like, start.densities), start.others)
-        with users_code(type(model).__name__):
-            crowded, alone = model.environment(t, start), model.environment(t, empty)
+        model, start, (crowded, alone) = self.model, self.start, self._environments(t)
 
         def misplaces(bins: Bins) -> Bool[Array, ""]:
             growth, founders = guilds_of(model)[bins.name].growth, part(start, bins.name)
@@ -195,6 +218,21 @@ class Binned(eqx.Module):
 
     def _named(self, values: list[Any]) -> Any:
         return gathered({guild.name: value for guild, value in zip(self.guilds, values, strict=True)})
+
+
+def _is_uneven(matrices: Float[Array, "morph k k"], discrete: bool) -> Bool[Array, " morph"]:
+    """Whether some flow between two classes differs from the flow back. NaN does not.
+
+    In discrete time the flows are fractions of the offspring, which disperse either after or before they multiply.
+    """
+
+    def differs(flows: Array) -> Array:
+        back = flows.swapaxes(1, 2)
+        return jnp.any(jnp.abs(flows - back) > tolerance(1e-9) * jnp.abs(flows + back), axis=(1, 2))
+
+    if not discrete:
+        return differs(matrices)
+    return differs(matrices / matrices.sum(1, keepdims=True)) & differs(matrices / matrices.sum(2, keepdims=True))
 
 
 def check_binnable(model: Any) -> None:

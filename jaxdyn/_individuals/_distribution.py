@@ -119,7 +119,7 @@ def _run(
     numbers, others = binned.first()
     system = System(_Limit(change, model), Layout(tuple(numbers), others))  # in a state, a list would be one array
     problem, solvers, _, refusal = pose(system, ts, method)
-    cut, own = first_only and len(solvers) > 1, binned.refusal(ts)
+    cut, own = first_only and len(solvers) > 1, binned.refusal(ts, drift=False)
     path, outcome = integrate(problem, solvers[:1] if cut else solvers, give_up=cut)
     states = jax.vmap(system.state)(path.ys)
     codes = jax.lax.map(lambda each: faults(*each), frozen((ts, states)))

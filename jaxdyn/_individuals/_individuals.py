@@ -217,7 +217,8 @@ def _begin(run: _Run, ts: Float[Array, " time"]) -> _Progress:
     numbers, others = run.binned.first()
     state, zero = Layout([jnp.round(run.size * each) for each in numbers], others), jnp.zeros(())
     rates = jax.eval_shape(lambda: rates_of(run.binned)(zero, state))
-    refusal, usable = run.binned.refusal(ts), (run.size > 0) & jnp.isfinite(run.size) & (run.max_step > 0)
+    refusal = run.binned.refusal(ts, drift=True)
+    usable = (run.size > 0) & jnp.isfinite(run.size) & (run.max_step > 0)
     code = first_failure((refusal != OK, refusal), (~usable, INVALID_INPUT), (_overflows(state), TOO_MANY))
     now = _Progress(
         zero, state, (ts[-1] - ts[0]) / 100, zero, jax.tree.map(jnp.zeros_like, rates), zero, 0 * code, code

@@ -134,7 +134,10 @@ def fit(
         >>> round(float(jd.fit(Decay(), data, sigma=0.1, progress=False).model.rate), 4)
         0.6931
     """
-    it = statement(model, data, initial, noise, sigma, dispersion, process_noise, known, columns, observe, increments)
+    noises = noise, sigma, dispersion, process_noise
+    it = statement(
+        model, data, initial, *noises, known, columns, observe, increments, fixed_start=free_initial is not True
+    )
     cases, process, unknowns, coordinates, points = plan(
         it, free, per_series, free_initial, bounds, starts, spread, key, optimiser is not None
     )

@@ -116,6 +116,18 @@ class PreyChoice(_Crypsis):
         mu = 2 * jax.nn.sigmoid(self.z_mu * _excess(gamma, gamma[::-1]))
         return habitats._replace(leaving=mu * self.D)
 
+    def births(self, trait: Float[Array, ""], env: _Habitats) -> Float[Array, "2"]:
+        """For `jd.individuals`, to which uneven movement could be births. Crowding is taken to act on deaths.
+
+        Args:
+            trait: The prey's trait.
+            env: What `environment` gives.
+
+        Returns:
+            The rate of births in each habitat.
+        """
+        return jnp.broadcast_to(self.r, (2,))
+
 
 def _excess(a: Float[Array, "*n"], b: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """a/b - 1, with finite values and derivatives where b vanishes: the choice is saturated there."""

@@ -48,6 +48,18 @@ class Dispersal(EvolutionaryModel):
         kept = jnp.where(E1 > 0, _ratio(1 - D, 1 - D + E1), 1.0)
         return jnp.array([[filled * (kept + to_solitary), filled * to_solitary], [to_patch, (1 - D) * E2 + to_patch]])
 
+    def births(self, trait: Float[Array, ""], env: _Feedback) -> Float[Array, "2 2"]:
+        """Generations do not overlap, so all of `growth` is offspring.
+
+        Args:
+            trait: The dispersal rate.
+            env: What `environment` gives.
+
+        Returns:
+            The offspring in each class of a parent in each class.
+        """
+        return self.growth(trait, env)
+
     def initial(self, traits: Float[Array, " morph"]) -> Community:
         return Community(traits, jnp.ones((len(traits), 1)) * jnp.array([self.p, 1 - self.p]) / max(len(traits), 1))
 

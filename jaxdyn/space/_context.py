@@ -9,13 +9,17 @@ models that raise the question, and XLA drops all of them but the few values tha
 import contextlib
 import contextvars
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._core.compiling import fresh
 from .._core.tracing import get_opaque_trace_state
+from .._jax.jaxprs import inner_jaxprs
 from ._axis import Inflow, Walls
 from ._tracking import tracked_densities
 
@@ -44,9 +48,14 @@ class Context:
     coefficients: list[Array] = dataclasses.field(default_factory=list)
     held: list[_Moved] = dataclasses.field(default_factory=list)
     carried: list[_Moved] = dataclasses.field(default_factory=list)
+    nested: list["Context"] = dataclasses.field(default_factory=list)  # of operators in a further transformation
+    marking: bool = False  # whether diffusion leaves a mark in the traced program
+    marking_nested: bool = False
 
-    def landscape_of(self, coefficient: Array) -> Array | None:
+    def landscape_of(self, coefficient: Array, density: Any) -> Array | None:
         """A coefficient as it would be at a flat state, where only the place makes it vary."""
+        if self.marking:
+            _diffusion_mark(coefficient, jnp.asarray(density))
         self.coefficients.append(coefficient)
         return None if self.landscapes is None else self.landscapes[len(self.coefficients) - 1]
 
@@ -66,13 +75,19 @@ _current: contextvars.ContextVar[Context | None] = contextvars.ContextVar("movem
 def current() -> Context:
     """The context of an operator. It is empty outside a model, and inside a `vmap` or `jit` of the model's own."""
     context, level = _current.get(), get_opaque_trace_state()
-    return context if context is not None and context.level == level else Context(level)
+    if context is None:
+        return Context(level)
+    if context.level == level:
+        return context
+    context.nested.append(Context(level, made_up=context.made_up, marking=context.marking_nested))
+    return context.nested[-1]
 
 
 def in_context(equations: Callable[[Array], T], y: Float[Array, " n"], limited: Bool[Array, ""] | None) -> T:
     """`equations(y)` for a flat state, with each operator told what it needs of the others."""
     with _entered(limited=limited) as first:
         result = equations(y)
+    _check_nested(first, equations, y)
     flows_from_a_wall = bool(first.held and first.carried)
     if not (first.coefficients or flows_from_a_wall):
         return result
@@ -89,6 +104,50 @@ def in_context(equations: Callable[[Array], T], y: Float[Array, " n"], limited: 
             inflows = [_inflows(carried, numbered.held, first.held) for carried in numbered.carried]
         with _entered(limited=limited, landscapes=landscapes, inflows=inflows):
             return equations(y)
+
+
+def _check_nested(context: Context, equations: Callable[[Array], Any], y: Float[Array, " n"]) -> None:
+    """Refuse operators that need to be told about the model, but lie where no value can reach them or leave them."""
+    everywhere = [context, *context.nested]
+    held = [(each, moved.grid) for each in everywhere for moved in each.held]
+    carried = [(each, moved.grid) for each in everywhere for moved in each.carried]
+    if any(grid == other and not (a is context and b is context) for a, grid in held for b, other in carried):
+        raise ValueError(
+            "Inside a vmap, jit or loop of the model's own, a flow cannot learn which values diffusion holds at the "
+            "walls. Give advection its own walls=, with None for a wall that holds nothing."
+        )
+    if not any(each.coefficients for each in context.nested):
+        return
+
+    def marked(y: Array) -> None:
+        with _entered(made_up=True, marking_nested=True):
+            equations(y)
+
+    with tracked_densities(alone=True), fresh.in_context(fresh.new_context()):  # or JAX would not run a jit again
+        traced = jax.make_jaxpr(marked)(y)
+    if _has_mark_of_state(traced.jaxpr, [True]):
+        raise ValueError(
+            "Inside a vmap, jit or loop of the model's own, a coefficient of diffusion cannot depend on the state, as "
+            "a front could not enter empty cells. Call the operator outside it: it takes a stack of fields."
+        )
+
+
+@jax.jit
+def _diffusion_mark(coefficient: Array, density: Array) -> Array:
+    return jnp.sum(coefficient) + jnp.sum(density)
+
+
+def _has_mark_of_state(jaxpr: Any, from_state: list[bool]) -> bool:
+    """Whether the state reaches both the coefficient and the density of any marked diffusion."""
+    reached = {id(var) for var in itertools.compress(reversed(jaxpr.invars), reversed(from_state))}
+    for eqn in jaxpr.eqns:
+        if any(inputs := [id(var) in reached for var in eqn.invars]):
+            if eqn.params.get("name") == _diffusion_mark.__name__ and all(inputs):
+                return True
+            if any(_has_mark_of_state(inner, inputs) for inner in inner_jaxprs(eqn)):
+                return True
+            reached.update(map(id, eqn.outvars))
+    return False
 
 
 @contextlib.contextmanager

@@ -99,7 +99,7 @@ class Grid(AbstractSummaries):
         Raises:
             ValueError: If D is negative, or `walls` does not fit. A traced D that is negative gives NaN.
         """
-        (D, negative), held = self._coefficient(coefficient), self._walls(walls)
+        (D, negative), held = self._coefficient(coefficient, density), self._walls(walls)
         n = self._track(density, held=walls is not None, negative=negative)
         if walls is not None:
             current().hold(self, n, held)
@@ -163,7 +163,7 @@ class Grid(AbstractSummaries):
         Returns:
             The field ∇·(D ∇N) / N.
         """
-        D, negative = self._coefficient(coefficient)
+        D, negative = self._coefficient(coefficient, log_density)
         u = self._track(log_density, log=True, negative=negative)
         return _sum(axis.log_diffusion(u, D) for axis in self._axes)
 
@@ -183,7 +183,7 @@ class Grid(AbstractSummaries):
         u, z, (D, _) = (
             self._field(log_density, "log_density"),
             self._field(trait, "trait"),
-            self._coefficient(coefficient),
+            self._coefficient(coefficient, trait),
         )
         return _sum(axis.gene_flow(z, u, D) for axis in self._axes)
 
@@ -199,7 +199,7 @@ class Grid(AbstractSummaries):
             density: The field N.
             kernel: A function k of an array of distances. It is cut off at the length of the grid, or half a ring.
                 It may be narrower than a cell, or infinite at 0: it is then integrated over the cells.
-            normalise: Whether to scale k so that its integral over the cells is exactly 1.
+            normalise: Whether to scale k to an integral of 1: over the cells or, if all walls absorb, over all space.
 
         Returns:
             The field ∫ k(|x - x'|) N(x') dx'.
@@ -216,7 +216,7 @@ class Grid(AbstractSummaries):
         record(Tracked(self, field, log, **facts))
         return field
 
-    def _coefficient(self, given: Any) -> tuple[Coefficient | None, Array | None]:
+    def _coefficient(self, given: Any, moved: Profile) -> tuple[Coefficient | None, Array | None]:
         """A diffusion coefficient; and if it is traced, whether it is negative anywhere in the habitat."""
         if given is None:
             return None, None
@@ -224,7 +224,7 @@ class Grid(AbstractSummaries):
         if habitat is not None and D.ndim:
             D = jnp.where(habitat, D, 0.0)
         # A NumPy array cannot depend on the state.
-        landscape = context.landscape_of(D) if D.ndim and isinstance(given, jax.Array) else None
+        landscape = context.landscape_of(D, moved) if D.ndim and isinstance(given, jax.Array) else None
         if context.made_up or not is_concrete(given):
             return Coefficient(mask(D, D >= 0), landscape), jnp.any(D < 0)
         known = np.asarray(given) if habitat is None else np.where(habitat, given, 0.0)

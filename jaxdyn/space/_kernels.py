@@ -21,13 +21,15 @@ def convolve(
     """`Grid.convolve`. An axis with walls becomes a ring of twice the length: with a mirror image, or with nothing."""
     lengths = [axis.cells * (1 if axis.boundary == "periodic" else 2) for axis in axes]
     steps = [np.minimum(np.arange(length), length - np.arange(length)) for length in lengths]
-    weights, integrable = cell_weights(kernel, [axis.spacing for axis in axes], [length // 2 + 1 for length in lengths])
+    counts = [length // 2 + 1 for length in lengths]
+    weights, integrable, mass = cell_weights(kernel, [axis.spacing for axis in axes], counts)
     for dim, offsets in enumerate(steps):
         weights = jnp.take(weights, offsets, axis=dim)
     weights = mask(weights, integrable)
     if is_concrete(weights) and not (np.all(np.isfinite(weights)) and (np.sum(weights) > 0 or not normalise)):
         raise ValueError("The kernel must have a finite integral, and a positive one to be normalised by.")
-    weights = weights / jnp.sum(weights) if normalise else weights
+    if normalise:  # what jumps further than the length of an absorbing grid is lost too
+        weights = weights / (mass() if all(axis.boundary == "absorbing" for axis in axes) else jnp.sum(weights))
     indices, spectrum = [axis.dim for axis in axes], jnp.fft.rfftn(weights).real
 
     def spread(values: Array) -> Array:

@@ -2,17 +2,20 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.status import mask
 from .._core.tracing import as_floats, is_concrete
+from ._axis import Axis
 from ._geometry import AbstractGeometry
 
 Profile = Float[ArrayLike, "*batch cell"]
 
 _SIDES = ("left", "right", "bottom", "top")
+_EVEN_ROUND_A_RING = 1e-3  # a circular mean this short says nothing of where the population is
 
 
 class AbstractSummaries(AbstractGeometry):
@@ -32,7 +35,7 @@ class AbstractSummaries(AbstractGeometry):
         return jnp.sum(jnp.exp(n) if log else n, axis=self._indices) * math.prod(np.ravel(self.spacing).tolist())
 
     def centre(self, density: Profile, *, log: bool = False) -> Float[Array, "*batch"]:
-        """The mean position of an individual. Periodic ends are not joined for this.
+        """The mean position of an individual. A ring is cut opposite the population for this.
 
         Args:
             density: A field, or a stack of them.
@@ -41,10 +44,11 @@ class AbstractSummaries(AbstractGeometry):
         Returns:
             One number for each field. On a plane there is a last axis, for x and y.
         """
-        return _joined([shares @ x for shares, x in self._marginals(density, log)])
+        means = [jnp.sum(shares * x, axis=-1) for shares, x in self._marginals(density, log)]
+        return _joined([_wrapped(axis, mean) for axis, mean in zip(self._axes, means, strict=True)])
 
     def width(self, density: Profile, *, log: bool = False) -> Float[Array, "*batch"]:
-        """The standard deviation of an individual's position. Periodic ends are not joined for this.
+        """The standard deviation of an individual's position, about its `centre`.
 
         Args:
             density: A field, or a stack of them.
@@ -53,8 +57,8 @@ class AbstractSummaries(AbstractGeometry):
         Returns:
             One number for each field. On a plane there is a last axis, for x and y.
         """
-        each = self._marginals(density, log)
-        return jnp.sqrt(_joined([jnp.sum(shares * (x - (shares @ x)[..., None]) ** 2, axis=-1) for shares, x in each]))
+        each = [(shares, x - jnp.sum(shares * x, -1, keepdims=True)) for shares, x in self._marginals(density, log)]
+        return jnp.sqrt(_joined([jnp.sum(shares * offsets**2, axis=-1) for shares, offsets in each]))
 
     def front(
         self, density: Profile, level: ArrayLike = 0.01, *, side: str = "right", log: bool = False
@@ -142,10 +146,25 @@ class AbstractSummaries(AbstractGeometry):
         n = self._inside(density, log)
         n = jnp.exp(n - jnp.max(n, axis=self._indices, keepdims=True)) if log else n
         n = n / jnp.sum(n, axis=self._indices, keepdims=True)
-        return [
-            (n if axis.rank == 1 else jnp.sum(n, axis=-3 - axis.dim), as_floats(axis.centres, "x"))
-            for axis in self._axes
-        ]
+        each = [n if axis.rank == 1 else jnp.sum(n, axis=-3 - axis.dim) for axis in self._axes]
+        return [(shares, _positions(axis, shares)) for axis, shares in zip(self._axes, each, strict=True)]
+
+
+def _positions(axis: Axis, shares: Float[Array, "*batch cell"]) -> Float[Array, "*#batch cell"]:
+    """Those of the cells. On a ring each is the copy nearest to the circular mean, so that no range is cut in two."""
+    x, length = as_floats(axis.centres, "x"), axis.upper - axis.lower
+    if axis.boundary != "periodic":
+        return x
+    middle, shares = (axis.lower + axis.upper) / 2, jax.lax.stop_gradient(shares)
+    angles = 2 * jnp.pi * (x - middle) / length
+    sine, cosine = (jnp.sum(shares * wave(angles), axis=-1, keepdims=True) for wave in (jnp.sin, jnp.cos))
+    mean = middle + length / (2 * jnp.pi) * jnp.arctan2(sine, cosine)
+    return x - length * jnp.round((x - mean) / length) * (jnp.hypot(sine, cosine) > _EVEN_ROUND_A_RING)
+
+
+def _wrapped(axis: Axis, x: Array) -> Array:
+    length = axis.upper - axis.lower
+    return x - length * jnp.floor((x - axis.lower) / length) if axis.boundary == "periodic" else x
 
 
 def _outward(side: str) -> int:

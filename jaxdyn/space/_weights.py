@@ -3,12 +3,15 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.tracing import as_floats
+from ._edges import edges_of, size_within
 
 Kernel = Callable[[Array], ArrayLike]
 Weights = Float[Array, "*offset"]
@@ -16,16 +19,33 @@ Rule = tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]  # nodes an
 
 _NEAR = 9  # cells along each axis of a plane in which a kernel is integrated finely
 _HALVINGS = 40  # of the central cell, towards a peak or a singularity at distance 0
+_DOUBLINGS = 20  # of the distance beyond the last cell, over which a tail is integrated
 _RESOLVED, _UNRESOLVED = 1e-3, 1e-2  # errors of sampling, between which integrals take over
 
 
-def cell_weights(kernel: Kernel, spacings: Sequence[float], counts: Sequence[int]) -> tuple[Weights, Bool[Array, ""]]:
-    """The weights of the cells at `counts` offsets from 0 up along each axis, and whether the kernel is integrable.
+class CellWeights(NamedTuple):
+    """A kernel's `weights`, whether it is `integrable` at 0, and its `mass` with that beyond the cells."""
+
+    weights: Weights
+    integrable: Bool[Array, ""]
+    mass: Callable[[], Float[Array, ""]]
+
+
+def cell_weights(kernel: Kernel, spacings: Sequence[float], counts: Sequence[int]) -> CellWeights:
+    """The weights of the cells at `counts` offsets from 0 up along each axis.
 
     For a smooth kernel that the grid resolves, its values at the cells' centres are exact to many digits, which
     integrals over cells are not. So those values are used as long as they give the kernel's true mass and variance.
     """
-    integrals, squares, innermost = _integrals(kernel, spacings, counts)
+    edges = edges_of(functools.partial(_values, kernel), _search_distances(spacings, counts))
+
+    def continuous(r: Array) -> Array:
+        return _values(kernel, r) - sum(jnp.where(r < radius, drop, 0.0) for radius, drop in edges)
+
+    # No rule of quadrature has a derivative in the place of a jump, so each is integrated exactly.
+    integrals, squares, innermost = _integrals(continuous, spacings, counts)
+    discs = [drop * size_within(radius, spacings, counts) for radius, drop in edges]
+    integrals = sum(discs, integrals)
     squared = _squared_distances([np.arange(count) * h for count, h in zip(counts, spacings, strict=True)])
     nearly_zero = min(spacings) * 2.0**-_HALVINGS
     samples = _values(kernel, jnp.maximum(jnp.sqrt(squared), nearly_zero)) * math.prod(spacings)
@@ -37,12 +57,19 @@ def cell_weights(kernel: Kernel, spacings: Sequence[float], counts: Sequence[int
         return jnp.abs(jnp.sum(copies * (sampled - true))) / jnp.where(size > 0, size, 1.0)
 
     # The change of method is gradual, so that a fit of the kernel's width meets no jump.
-    missed = error(samples, integrals) + error(samples * squared, squares)
+    missed = error(samples, integrals) + error(samples * squared, sum((disc * squared for disc in discs), squares))
+    missed = sum((error(integrals + disc, integrals) for disc in discs), missed)  # samples never follow an edge
     step = jnp.clip((missed - _RESOLVED) / (_UNRESOLVED - _RESOLVED), 0.0, 1.0)
     blend = step**2 * (3 - 2 * step)
     weights = (1 - blend) * samples + blend * _sharpened(integrals)
+
+    def mass() -> Array:
+        balls = sum(drop * (2 * radius if len(counts) == 1 else np.pi * radius**2) for radius, drop in edges)
+        tail, converges = _tail(continuous, (np.array(counts) - 0.5) * spacings)
+        return jnp.sum(copies * weights) + jnp.where(converges, tail + balls - jnp.sum(copies * sum(discs)), 0.0)
+
     # Each halving of 1/r on a line, or of 1/r² on a plane, holds the same mass.
-    return weights, ~(jnp.abs(innermost) > 0.5 / _HALVINGS * jnp.abs(integrals.ravel()[0]))
+    return CellWeights(weights, ~(jnp.abs(innermost) > 0.5 / _HALVINGS * jnp.abs(integrals.ravel()[0])), mass)
 
 
 def _values(kernel: Kernel, distances: ArrayLike) -> Array:
@@ -50,6 +77,15 @@ def _values(kernel: Kernel, distances: ArrayLike) -> Array:
     if values.shape != jnp.shape(distances):
         raise ValueError(f"The kernel must return a value for each distance, not shape {values.shape}.")
     return values
+
+
+def _search_distances(spacings: Sequence[float], counts: Sequence[int]) -> Float[np.ndarray, " sample"]:
+    """Where to look for edges: at every half of a cell, and in even ratios within the first and beyond the last."""
+    half, farthest = min(spacings) / 2, np.linalg.norm(np.multiply(spacings, counts))
+    ratios = 2.0 ** np.arange(0, _DOUBLINGS, 0.25)
+    return np.concatenate(
+        [half * ratios / 2**_DOUBLINGS, np.arange(half, farthest - half / 2, half), farthest * ratios]
+    )
 
 
 def _squared_distances(coordinates: Sequence[np.ndarray]) -> Array:
@@ -97,6 +133,19 @@ def _central_rule(spacings: Sequence[float]) -> Rule:
     arcs = outer * (2 * np.pi - 4 * np.sum(np.arccos(np.minimum(halves[:, None] / outer, 1)), axis=0)) * outer_widths
     arcs *= (4 * np.prod(halves) - np.pi * halves[0] ** 2) / arcs.sum()
     return np.append(radii, outer), np.append(2 * np.pi * radii * widths, arcs)
+
+
+def _tail(kernel: Kernel, halves: Float[np.ndarray, " axis"]) -> tuple[Array, Bool[Array, ""]]:
+    """The integral of a kernel outside the box of these half-widths, and whether that is finite."""
+    corner = np.linalg.norm(halves)
+    near = [np.geomspace(half, corner, 9) for half in halves]
+    radii, widths = _gauss(np.unique(np.concatenate([*near, corner * 2.0 ** np.arange(0, _DOUBLINGS, 0.5)])), 6)
+    angles = np.minimum(4 * np.sum(np.arccos(np.minimum(halves[:, None] / radii, 1)), axis=0), 2 * np.pi)
+    # Where the kernel has underflowed, its derivative may be NaN.
+    counted = jnp.abs(jax.lax.stop_gradient(_values(kernel, radii))) > 0
+    values = jnp.where(counted, _values(kernel, jnp.where(counted, radii, radii[0])), 0.0)
+    terms = values * widths * (2.0 if len(halves) == 1 else radii * angles)
+    return jnp.sum(terms), jnp.abs(jnp.sum(terms[-12:])) <= 0.1 / _DOUBLINGS * jnp.abs(jnp.sum(terms))
 
 
 def _sharpened(integrals: Weights) -> Weights:

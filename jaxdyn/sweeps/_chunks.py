@@ -87,7 +87,10 @@ class Files:
         for name, array in self._coordinates.items():
             file = self._path / name / array.metadata.encode_chunk_key((0,) * array.ndim)
             if array.size and not file.exists():
-                if array.fill_value or (self._path / name / "c").exists():
+                # Only a column of a table, or a lone value, can have been all zero; and its metadata were written.
+                is_range = array.metadata.dimension_names == (name,) and array.size > 1
+                folder = self._path / name
+                if array.fill_value or is_range or (folder / "c").exists() or not (folder / "zarr.json").exists():
                     raise ValueError(f"{file} is lost, and with it the values of {name}; restore it from a copy.")
                 doubtful += [] if name in ("replicate", "set") and array.size == 1 else [file]
             try:

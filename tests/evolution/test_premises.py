@@ -1,4 +1,4 @@
-"""What a call takes for granted is checked: that the equations have their period, and that a resident is the model's."""
+"""Checks that the equations have their period, and that a resident is the model's."""
 
 import jax
 import jax.numpy as jnp

@@ -124,7 +124,7 @@ def test_a_first_row_with_no_value_is_still_the_start():
     table = pd.DataFrame({"jar": list("AAABBB"), "day": [0, 1, 2, 1, 2, 3], "n": [np.nan, 2, 4, np.nan, 2, 4]})
     data, options = jd.read_series(table, series="jar"), {"noise": "normal", "sigma": (2 * np.pi) ** -0.5}
     assert jd.log_likelihood(Doubling(), data, [1.0], **options) == pytest.approx(0, abs=1e-9)
-    with pytest.warns(UserWarning, match="'A' has no value at the first time"):
+    with pytest.raises(ValueError, match="'A' has no value at the first time"):
         jd.log_likelihood(Doubling(), data.drop_vars("sampled"), [1.0], **options)
 
 

@@ -133,6 +133,31 @@ def test_competition_with_mutation_agrees_with_gillespie():
     assert_alike(runs.counts[:, -1] @ columns, theirs @ columns)
 
 
+@pytest.mark.parametrize(
+    ("in_generations", "stages", "patches"),
+    [
+        (False, [[-1.0, 3.0], [0.8, -0.5]], [[0.3, 0.1], [0.1, -0.2]]),
+        (True, [[0.3, 3.0], [0.4, 0.5]], [[0.9 * 2, 0.1 * 0.5], [0.1 * 2, 0.9 * 0.5]]),
+    ],
+)
+def test_stages_need_births_and_patches_do_not(in_generations, stages, patches):
+    class Classes(jd.EvolutionaryModel):
+        matrix: jax.Array
+        discrete, trait_bounds = in_generations, (0.0, 1.0)
+
+        def growth(self, trait, env):
+            return self.matrix
+
+        def initial(self, traits):
+            return jd.Community(traits, jnp.ones((len(traits), 2)))
+
+    start, options = jd.Community([0.0], [[1.0, 1.0]]), {"bins": 2, "throw": False}
+    for matrix, status in ((stages, "births_unknown"), (patches, "ok")):
+        assert jd.individuals(Classes(matrix), start, [0, 1], KEY, **options).status == status
+        assert jd.trait_distribution(Classes(matrix), start, [0, 1], 0.1, 0.5, **options).status == status
+    assert jd.trait_distribution(Classes(stages), start, [0, 1], **options).status.ok  # the mean needs no births
+
+
 @pytest.mark.slow
 def test_stages_agree_with_gillespie():
     class Stages(jd.EvolutionaryModel):

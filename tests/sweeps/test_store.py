@@ -429,8 +429,9 @@ def test_an_older_store_that_has_lost_an_axis(old):
     (old / "K/c/0").unlink()
     with pytest.raises(ValueError, match="K/c/0 is lost"):
         jd.open_sweep(old)
-    (old / "K/c").rmdir()  # as if its values had all been 0
-    with pytest.warns(UserWarning, match="unfinished"), pytest.warns(UserWarning, match="no .*K/c/0, so that axis"):
-        jd.open_sweep(old)
-    with pytest.raises(ValueError, match="other values on the axis K"):
+    for lose in ((old / "K/c").rmdir, lambda: shutil.rmtree(old / "K")):
+        lose()
+        with pytest.raises(ValueError, match="K/c/0 is lost"):
+            jd.open_sweep(old)
+    with pytest.raises(ValueError, match="K/c/0 is lost"):
         jd.sweep(**FORMAT_1, store=old)

@@ -12,6 +12,7 @@ from ..._core.compiling import compiled
 from ..._core.status import Status, report
 from ...dynamics._model import System
 from ...dynamics._simulation.method import MAX_STEPS, Method, checked_times
+from .._likelihood.covariates import check_covariates
 from .._likelihood.filter import Belief, filtered, progress_of, shifted, smoothed
 from .._likelihood.solutions import expectations, solution
 from .forecast import LastState, forecast_band
@@ -33,6 +34,8 @@ def prediction(
     times = np.unique(own) if ts is None else np.asarray(checked_times(ts, problem.cases.model.discrete))
     wanted = np.clip(times, own[:, :1], np.inf if extrapolate and ts is not None else own[:, -1:])
     shown = wanted == times
+    if ts is not None and extrapolate:
+        check_covariates(problem.cases, own[:, 0], wanted[:, -1], data.series)
     if any(data.increments) and (ts is None or problem.process is not None):
         shown &= np.array([np.isin(times, row) | (times > row[-1]) for row in own])  # the data's own intervals
         wanted = np.where(shown, wanted, own[:, :1])

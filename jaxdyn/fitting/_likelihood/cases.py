@@ -62,9 +62,10 @@ def known_values(model: Model, known: Known, datasets: dict) -> tuple[Model, dic
 
 
 def _each(model: Model, name: str, given: Any, datasets: dict) -> list[Any]:
-    is_table = isinstance(getattr(model, name, None), Forcing)
+    kind = table.kind if isinstance(table := getattr(model, name, None), Forcing) else None
+    is_table = kind is not None
     if isinstance(given, str):
-        each = [_from_column(name, given, label, data, is_table) for label, data in datasets.items()]
+        each = [_from_column(name, given, label, data, kind) for label, data in datasets.items()]
     elif isinstance(given, Mapping) or hasattr(given, "to_dict"):
         each = [_of_series(name, dict(given), label) for label in datasets]
     elif isinstance(given, list | tuple) and (is_table or np.ndim(getattr(model, name, 0.0)) == 0):
@@ -100,7 +101,8 @@ def _plain(label: Any) -> Any:
         return folded(words.replace(",", " ").replace("/", " "))
 
 
-def _from_column(name: str, column: str, label: str | None, data: Any, is_table: bool) -> Any:
+def _from_column(name: str, column: str, label: str | None, data: Any, kind: str | None) -> Any:
+    """A table of this `kind`, or with None the one value that the column holds."""
     values = data[column_named(column, map(str, data.variables))].values
     where = f"Column {column!r}" + ("" if label is None else f" of series {label!r}")
     try:
@@ -111,13 +113,13 @@ def _from_column(name: str, column: str, label: str | None, data: Any, is_table:
     values = values[~np.isnan(values)]
     if not values.size:
         raise ValueError(f"{where} has no value for {name}.")
-    if np.ptp(values) and not is_table:
+    if np.ptp(values) and kind is None:
         raise ValueError(f"{where} changes with time, so the model's {name} must be a jd.Forcing.")
-    return Forcing(times, values[first]) if is_table else values[0]
+    return values[0] if kind is None else Forcing(times, values[first], kind)
 
 
 def _alike(name: str, each: list[Any]) -> list[Forcing]:
-    """Tables of one kind and length. A number becomes a constant table, and a short one repeats its last value."""
+    """Tables of one kind and length. A number becomes a constant table, and a short one gains knots."""
     kinds = {value.kind for value in each if isinstance(value, Forcing)} or {"linear"}
     if len(kinds) > 1:
         raise ValueError(f"The known tables of {name} must all be of one kind, 'linear' or 'step'.")
@@ -127,8 +129,13 @@ def _alike(name: str, each: list[Any]) -> list[Forcing]:
 
     def padded(table: Forcing) -> Forcing:
         xp: Any = np if is_concrete(table) else jnp
-        times, values, more = xp.asarray(table.times), xp.asarray(table.values), np.arange(length - len(table.times))
-        later = times[-1] + (1 + abs(times[-1]) + times[-1] - times[0]) * (more + 1)
-        return Forcing(xp.append(times, later), xp.concatenate([values, values[0 * more - 1]]), kind)
+        times, values, more = xp.asarray(table.times), xp.asarray(table.values), length - len(table.times)
+        if len(times) == 1:
+            return Forcing(times[0] + (1 + abs(times[0])) * np.arange(length), xp.repeat(values, length, axis=0), kind)
+        # The new knots lie in the last interval, so that the table still ends where its values do.
+        fractions = np.arange(1, more + 1) / (more + 1)
+        rise = xp.tensordot(fractions * (kind == "linear"), values[-1] - values[-2], axes=0)
+        times = xp.concatenate([times[:-1], times[-2] + fractions * (times[-1] - times[-2]), times[-1:]])
+        return Forcing(times, xp.concatenate([values[:-1], values[-2] + rise, values[-1:]]), kind)
 
     return [padded(table) for table in tables]

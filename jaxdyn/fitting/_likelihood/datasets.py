@@ -1,7 +1,6 @@
 """Data in any of the forms that a user may give, as one Dataset for each series."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,13 +10,16 @@ from ...data._series import read_series
 from ...data._times import on_one_clock
 
 
-def as_datasets(data: Any, initial: Any) -> dict[str | None, Any]:
-    """Each series as a Dataset along `time`, by name. A lone series has the name None."""
-    datasets = _each_series(data, initial is not None)
+def as_datasets(data: Any, fixed_start: bool) -> dict[str | None, Any]:
+    """Each series as a Dataset along `time`, by name. A lone series has the name None.
+
+    With a `fixed_start`, it must be clear at which time each series begins.
+    """
+    datasets = _each_series(data, fixed_start)
     return dict(zip(datasets, on_one_clock(list(datasets.values())), strict=True))
 
 
-def _each_series(data: Any, has_initial: bool) -> dict[str | None, Any]:
+def _each_series(data: Any, fixed_start: bool) -> dict[str | None, Any]:
     import pandas as pd
     import xarray as xr
 
@@ -33,7 +35,7 @@ def _each_series(data: Any, has_initial: bool) -> dict[str | None, Any]:
         return {
             str(name) if inner is None else f"{name} {inner}": part
             for name, whole in parts
-            for inner, part in _each_series(whole, has_initial).items()
+            for inner, part in _each_series(whole, fixed_start).items()
         }
     if not isinstance(data, tables):
         raise ValueError(f"data must be a Dataset, a DataFrame, a path or a list of them, not {data!r:.60}.")
@@ -58,10 +60,9 @@ def _each_series(data: Any, has_initial: bool) -> dict[str | None, Any]:
         return {label: part.isel({along: part["sampled"].values}) for label, part in parts.items()}
     parts = {label: part.dropna(along, how="all") for label, part in parts.items()}
     late = [label for label, part in parts.items() if not np.any(part["time"].values == data["time"].values.min())]
-    if late and has_initial:
-        warnings.warn(
-            f"Series {late[0]!r} has no value at the first time, so initial= is its state at its first value. If it "
-            "began earlier, pass a dict of tables, which keep their empty rows.",
-            stacklevel=4,
+    if late and fixed_start:
+        raise ValueError(
+            f"Series {late[0]!r} has no value at the first time, so initial= could be its state then or at its first "
+            "value. Pass a dict of tables, each of which begins when its series does, if need be with an empty row."
         )
     return {**parts}

@@ -14,6 +14,7 @@ from ..._core.tracing import is_concrete
 from ...dynamics._model import Model, System
 from ...dynamics._simulation.method import Method
 from .cases import Cases, Known, known_values, stacked
+from .covariates import check_covariates
 from .datasets import as_datasets
 from .filter import filtered, progress_of
 from .initial import accumulators, stated_systems
@@ -59,9 +60,11 @@ def statement(
     columns: Columns,
     observe: Observe | None,
     increments: Names,
+    *,
+    fixed_start: bool = True,
 ) -> Statement:
     """Check the arguments that `fit` and `log_likelihood` share."""
-    model, own, datasets = known_values(model, known, as_datasets(data, initial))
+    model, own, datasets = known_values(model, known, as_datasets(data, fixed_start and initial is not None))
     systems, stated = stated_systems(model, initial, datasets)
     seen = observations(systems[0], datasets, noise, columns, observe, increments)
     noisy = process_noise is not False and process_noise is not None
@@ -77,6 +80,12 @@ def statement(
         unknown["sigma"] = np.asarray(spread.profiled)
         spread = dataclasses.replace(spread, process=sizes, profiled=np.zeros_like(exact))
     cases = Cases(model, stacked([system.like for system in systems]), own)
+    ts = np.asarray(seen.ts)
+    last = np.where(np.any(seen.seen, axis=-1), ts, ts[:, :1]).max(axis=1)
+    if (covered := check_covariates(cases, ts[:, 0], last, seen.series)) is not True:
+        # Traced input cannot raise, so it gets a start that every solver refuses.
+        cases = dataclasses.replace(cases, states=mask(cases.states, covered))
+        systems = [System(system.model, mask(system.like, covered)) for system in systems]
     return Statement(cases, systems, stated, seen, spread, process, unknown, accruing, exact)
 
 
