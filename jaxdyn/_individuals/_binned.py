@@ -187,11 +187,12 @@ class Binned(eqx.Module):
         model, hidden = self.model, jnp.array(False)
         for bins in self.guilds:
             growth, founders = guilds_of(model)[bins.name].growth, part(self.start, bins.name)
-            if bins.births is None and math.prod(founders.densities.shape[1:]) > 1 and (drift or bins.rate is not None):
+            matters = drift or (bins.rate is not None and bins.rate > 0)
+            if bins.births is None and math.prod(founders.densities.shape[1:]) > 1 and matters is not False:
                 for env in self._environments(t):
                     with users_code(type(model).__name__):
                         matrices = as_floats(jax.vmap(growth, (0, None))(founders.traits, env), "growth")
-                    hidden |= jnp.any(_is_uneven(matrices, model.discrete)) & (drift or bins.rate > 0)
+                    hidden |= jnp.any(_is_uneven(matrices, model.discrete)) & matters
         return hidden
 
     def _misplaces_start(self, t: Float[Array, ""]) -> Bool[Array, ""]:

@@ -142,7 +142,7 @@ def _has_mark_of_state(jaxpr: Any, from_state: list[bool]) -> bool:
     reached = {id(var) for var in itertools.compress(reversed(jaxpr.invars), reversed(from_state))}
     for eqn in jaxpr.eqns:
         if any(inputs := [id(var) in reached for var in eqn.invars]):
-            if eqn.params.get("name") == _diffusion_mark.__name__ and all(inputs):
+            if eqn.params.get("name") == "_diffusion_mark" and all(inputs):
                 return True
             if any(_has_mark_of_state(inner, inputs) for inner in inner_jaxprs(eqn)):
                 return True
