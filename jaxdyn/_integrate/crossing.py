@@ -6,6 +6,7 @@ threshold, the state slides along it on a mixture of the two fields (Filippov 19
 Nothing is carried from step to step, so a run may stop and start anywhere.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.tracing import frozen, select, tolerance
 from .._solve.curves.derivatives import tether, undefined_unless
 from .._solve.linear import generic_direction, solve
-from .explicit import Field, RungeKutta, Scalar, Vector
+from .explicit import Field, RungeKutta, Scalar, Vector, weighted_sum
 from .problem import shortest_step
 from .thresholds import Sides, Thresholds
 
@@ -52,6 +53,28 @@ class _Surfaces(NamedTuple):
     used: Bool[Array, " surface"]
 
 
+class _Mixture(NamedTuple):
+    """The rate on the sides held, and its speed away from each surface; and how both jump across each surface."""
+
+    rate: Vector
+    speeds: Float[Array, " surface"]
+    jumps: Float[Array, "surface n"]
+    effects: Float[Array, "surface surface"]
+
+    def shares(self, used: Bool[Array, " surface"]) -> Float[Array, " surface"]:
+        """The share of each jump, from 0 to 1, that keeps the state on the surfaces `used`."""
+        free, shares = used & (jnp.diagonal(self.effects) > 0), jnp.zeros_like(self.speeds)
+        for _ in range(min(len(used), 2)):  # a share that leaves its range is held there, and the others make up for it
+            shares = self.cancelling(self.speeds, free, shares)
+            free &= (shares > 0) & (shares < 1)
+            shares = jnp.where(free, shares, shares >= 1)
+        return shares
+
+    def cancelling(self, motion: Array, free: Bool[Array, " surface"], others: Array | float) -> Array:
+        """The multiples of the `free` jumps that cancel a motion away from their surfaces."""
+        return solve(jnp.where(free[:, None], self.effects, jnp.eye(len(free))), jnp.where(free, -motion, others))
+
+
 class _Regime(NamedTuple):
     """The field of one step: the sides that it keeps to, and the surfaces that it slides along."""
 
@@ -64,28 +87,18 @@ class _Regime(NamedTuple):
 
     def rate(self, thresholds: Thresholds, t: Scalar, y: Vector) -> Vector:
         def mixed() -> Vector:
-            rate, jumps, shares = self.mixture(thresholds, t, y)
-            return rate + jnp.sum(shares[:, None] * jumps, axis=0)
+            mixture = self.mixture(thresholds, t, y)
+            return mixture.rate + weighted_sum(mixture.shares(self.sliding.used), mixture.jumps)
 
         return jax.lax.cond(unvmap_any(jnp.any(self.sliding.used)), mixed, lambda: thresholds(t, y, self.held).rate)
 
-    def mixture(
-        self, thresholds: Thresholds, t: Scalar, y: Vector
-    ) -> tuple[Vector, Float[Array, "surface n"], Float[Array, " surface"]]:
-        """The rate on the sides held, its jump across each surface, and the share of each jump that keeps it there."""
+    def mixture(self, thresholds: Thresholds, t: Scalar, y: Vector) -> _Mixture:
         of_level, leaders, used = self.sliding
         surfaces = np.arange(-1, len(used))[:, None]
         flipped = jnp.where((of_level == surfaces) & self.slides, -self.held, self.held)
         rates = jax.vmap(lambda held: thresholds(t, y, held).rate)(flipped)
         speeds = jax.vmap(lambda rate: _speeds(thresholds, self.held, t, y, rate)[leaders])(rates)
-        effects = (speeds[1:] - speeds[0]).T
-        free, shares = used & (jnp.diagonal(effects) > 0), jnp.zeros(len(used), y.dtype)
-        for _ in range(min(len(used), 2)):  # a share that leaves its range is held there, and the others make up
-            matrix = jnp.where(free[:, None], effects, jnp.eye(len(used)))
-            shares = solve(matrix, jnp.where(free, -speeds[0], shares))
-            free &= (shares > 0) & (shares < 1)
-            shares = jnp.where(free, shares, shares >= 1)
-        return rates[0], rates[1:] - rates[0], shares
+        return _Mixture(rates[0], speeds[0], rates[1:] - rates[0], (speeds[1:] - speeds[0]).T)
 
 
 class _Position(NamedTuple):
@@ -115,9 +128,9 @@ def step_across(
     resolution = jnp.nan_to_num(resolution, posinf=0.0)
     near = jnp.abs(levels) <= resolution
 
-    regime = _regime(still, began, before, sides, near, slopes)
+    regime, touched = _regime(still, began, before, sides, near, slopes)
     start = _position(still, regime, began, before)
-    y0 = _with_saltation((thresholds, t0, y0), regime, regime.sliding, entering=True)
+    y0 = _with_saltation((thresholds, t0, y0), touched, regime.sliding, entering=True)
     # The last bit of the way is on the true field, as its extension may not exist: that of a square root does not.
     arriving = near & (start.speeds < 0) & ~regime.slides
     stepping = regime._replace(held=jnp.where(arriving, 0, regime.held))
@@ -141,7 +154,7 @@ def step_across(
     crossed = (end.sides != regime.held) & ~regime.slides & ~overshot
     # A level that only drifts about within the error, as at an equilibrium on a kink, has no time of crossing.
     steady = (jnp.abs(end.speeds - start.speeds) < -0.5 * end.speeds) & (jnp.abs(end.distances) <= resolution)
-    y1 = _past(thresholds, regime, t1, y1, crossed & steady, slopes)
+    y1 = _past(thresholds, regime, t1, y1, crossed & steady)
 
     nearing = (end.speeds < 0) & (end.distances > 0) & ~crossed & ~regime.slides
     times = jnp.where(nearing, (end.distances + resolution / 2) / -end.speeds, jnp.inf)
@@ -204,9 +217,8 @@ def _no_surfaces(levels: int) -> _Surfaces:
     return _Surfaces(jnp.full(levels, -1, jnp.int32), jnp.zeros(slots, jnp.int32), jnp.zeros(slots, bool))
 
 
-def _surfaces_of(chosen: Bool[Array, " level"], slopes: Float[Array, "2 level"]) -> _Surfaces:
-    """The chosen levels in groups with parallel gradients, as shown by their `slopes` in two generic directions."""
-    bearings = slopes[0] / slopes[1]
+def _surfaces_of(chosen: Bool[Array, " level"], bearings: Levels) -> _Surfaces:
+    """The chosen levels, in groups of equal bearing."""
 
     def unfinished(found: _Surfaces) -> Array:
         return jnp.any(chosen & (found.of_level < 0)) & ~found.used[-1]
@@ -228,32 +240,30 @@ def _regime(
     sides: Sides,
     near: Bool[Array, " level"],
     slopes: Float[Array, "2 level"],
-) -> _Regime:
-    """The state slides along those of the surfaces `near` it that both sides lead into."""
+) -> tuple[_Regime, _Regime]:
+    """The regime that slides on each surface `near` the state that both sides lead into; and one that tries them all.
 
-    def decided() -> _Regime:
-        surfaces = _surfaces_of(near, slopes)
+    Two levels have parallel gradients if their `slopes` in two generic directions have the same ratio.
+    """
+
+    def decided() -> tuple[_Regime, _Regime]:
+        surfaces = _surfaces_of(near, slopes[0] / slopes[1])
         # Exactly on a surface, `n > c` and `n < c` are both false, which is on neither side.
         leaders = surfaces.leaders[surfaces.of_level]
         alike = jnp.sign(slopes[0]) * jnp.sign(slopes[0, leaders]) >= 0
         trial = _Regime(jnp.where(surfaces.of_level < 0, sides, jnp.where(alike, 1, -1) * sides[leaders]), surfaces)
-        shares = trial.mixture(thresholds, t, y)[2]
-        trial = trial._replace(sliding=surfaces._replace(used=(shares > 0) & (shares < 1)))
-        return trial._replace(held=jnp.where(trial.slides, trial.held, sides))
+        shares = trial.mixture(thresholds, t, y).shares(surfaces.used)
+        kept = trial._replace(sliding=surfaces._replace(used=(shares > 0) & (shares < 1)))
+        return kept._replace(held=jnp.where(kept.slides, kept.held, sides)), trial
 
-    return jax.lax.cond(unvmap_any(jnp.any(near)), decided, lambda: _Regime(sides, _no_surfaces(len(sides))))
+    plain = _Regime(sides, _no_surfaces(len(sides)))
+    return jax.lax.cond(unvmap_any(jnp.any(near)), decided, lambda: (plain, plain))
 
 
-def _past(
-    thresholds: Thresholds,
-    regime: _Regime,
-    t: Scalar,
-    y: Vector,
-    crossed: Bool[Array, " level"],
-    slopes: Float[Array, "2 level"],
-) -> Vector:
+def _past(thresholds: Thresholds, regime: _Regime, t: Scalar, y: Vector, crossed: Bool[Array, " level"]) -> Vector:
     """`y`, with the derivatives that it has past the levels `crossed`. They are NaN past too many at once."""
-    surfaces = _surfaces_of(crossed, slopes)
+    # Each counts alone: a mutant's threshold may lie on the resident's, and yet move with another parameter.
+    surfaces = _surfaces_of(crossed, jnp.full(len(crossed), jnp.nan))
     # A level that is not crossed may depend on one that is, so it is left to the state.
     regime = regime._replace(held=jnp.where(crossed | regime.slides, regime.held, 0))
     y = _with_saltation((thresholds, t, y), regime, surfaces, entering=False)
@@ -278,19 +288,30 @@ def _with_saltation_jvp(primals: Any, tangents: Any, *, entering: bool) -> tuple
         thresholds, t, y = point
 
         def through(surface: Int[Array, ""], y: Vector) -> Vector:
-            if entering:
-                others = surfaces.used & (np.arange(len(surfaces.used)) != surface)
+            if entering:  # perhaps from a slide along another surface, which ends here
+                others = regime.sliding.used & (np.arange(len(surfaces.used)) != surface)
                 regimes = regime._replace(sliding=surfaces._replace(used=others)), regime
             else:
                 passed = ((surfaces.of_level >= 0) & (surfaces.of_level < last) for last in (surface, surface + 1))
                 regimes = tuple(regime._replace(held=jnp.where(each, -regime.held, regime.held)) for each in passed)
             due = surfaces.used[surface]
-            shifted = lambda: _retimed(thresholds, *regimes, surfaces.leaders[surface], t, y, due)  # noqa: E731
-            return jax.lax.cond(unvmap_any(due), shifted, lambda: y)
+            retimed = functools.partial(_retimed, thresholds, *regimes, surfaces.leaders[surface], t, y, due)
+            return jax.lax.cond(unvmap_any(due), retimed, lambda: y)
 
-        return jax.lax.fori_loop(0, len(surfaces.used), through, y)
+        y = jax.lax.fori_loop(0, len(surfaces.used), through, y)
+        if not entering or len(surfaces.used) == 1:
+            return y
+        project = functools.partial(_onto_all, thresholds, regime._replace(sliding=surfaces), t, y)
+        return jax.lax.cond(unvmap_any(jnp.sum(surfaces.used) > 1), project, lambda: y)
 
     return _with_saltation(*primals, entering=entering), eqx.filter_jvp(corrected, (point,), tangents[:1])[1]
+
+
+def _onto_all(thresholds: Thresholds, regime: _Regime, t: Scalar, y: Vector) -> Vector:
+    """`y`, with no derivative that leads off any of the surfaces: entering one slide may disturb another."""
+    mixture = regime.mixture(*frozen((thresholds, t, y)))
+    distances = (regime.held * thresholds(t, y, regime.held).levels)[regime.sliding.leaders]
+    return y + weighted_sum(mixture.cancelling(distances - frozen(distances), regime.sliding.used, 0.0), mixture.jumps)
 
 
 def _retimed(

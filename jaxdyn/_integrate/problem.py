@@ -15,8 +15,7 @@ from .timetable import Timetable
 STEP_BUDGET = define(
     10,
     "step_budget",
-    "The integration ran out of steps, and stiffness is not the likely cause; raise max_steps, or smooth a rate that "
-    "jumps with the state.",
+    "The integration ran out of steps, and stiffness is not the likely cause; raise max_steps.",
 )
 STIFF = define(
     11, "stiff", 'The integration ran out of steps, and stiffness is the likely cause; use solver="implicit".'

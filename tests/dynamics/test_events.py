@@ -147,3 +147,21 @@ def test_a_failure_under_backsolve_spoils_one_gradient_alone():
 def test_a_solver_of_several_terms_is_refused(solver):
     with pytest.raises(ValueError, match=f"{type(solver).__name__} needs equations that are split"):
         jd.simulate(Logistic(), 0.1, [0, 3], solver=solver, dt=0.01)
+
+
+@pytest.mark.parametrize("power, start", [(0.5, 1.0), (0.75, 1e6), (0.2, 1e-3)])
+def test_a_store_that_empties_rests_at_zero(power, start):
+    empty = start ** (1 - power) / (1 - power)
+    run = jd.simulate(Rule(lambda t, h: -(h**power)), start, [0, empty / 2, 2 * empty])
+    np.testing.assert_allclose(run.ys, [start, start * 0.5 ** (1 / (1 - power)), 0], rtol=1e-5)
+
+
+def test_ratio_dependent_predation_collapses_to_rest():
+    def rate(t, y):
+        eaten = 2 * y[0] * y[1] / (y[0] + y[1])
+        return jnp.array([y[0] * (1 - y[0]) - eaten, 0.8 * eaten - 0.5 * y[1]])
+
+    run = jd.simulate(Rule(rate), [0.5, 0.3], [0, 200, 300, 3000])
+    np.testing.assert_allclose(np.log(run.ys[2] / run.ys[1]), [-100, -50], rtol=1e-6)  # the rates where prey are scarce
+    assert np.all(run.final == 0)
+    assert jd.simulate(Rule(rate), [0.0, 0.0], [0, 1], throw=False).status.name == "non_finite"

@@ -147,3 +147,24 @@ def test_bad_tables_and_pulses_are_named():
     ]:
         with pytest.raises(ValueError, match=words):
             make()
+
+
+@pytest.mark.parametrize(
+    "flood",
+    [
+        lambda t: jax.scipy.stats.gamma.pdf(t, 160000.0, scale=0.00125),
+        lambda t: jax.scipy.stats.norm.pdf(jnp.log(t + 1e-9), np.log(200), 0.002) / (t + 1e-9),
+        lambda t: jnp.where(t > 200, (t - 200) * jnp.exp(-10 * jnp.abs(t - 200)), 0.0) * 100,
+    ],
+    ids=["gamma", "lognormal", "rise and decay"],
+)
+def test_a_bump_of_any_shape_is_found_in_a_century(flood):
+    assert jd.simulate(Rule(lambda t, n: flood(t) + 0 * n), 0.0, [0, 36500]).final == pytest.approx(1, rel=1e-6)
+
+
+def test_a_clock_stands_for_time():
+    def rate(t, y):
+        _, age = y
+        return jnp.array([jax.scipy.stats.norm.pdf(age, 500, 0.5), 2.0])
+
+    np.testing.assert_allclose(jd.simulate(Rule(rate), [0.0, 100.0], [50, 415]).final, [1, 830], rtol=1e-6)

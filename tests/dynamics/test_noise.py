@@ -157,3 +157,23 @@ def test_a_front_spreads_into_empty_cells():
     for power in (0.5, 1.0):
         run = jd.simulate(Front(power), jnp.where(Front.grid.x < 2, 1.0, 0.0), [0, 1], key=KEY)
         assert run.ys.min() >= 0 and run.final[5] > 0 and run.steps < 10_000
+
+
+def test_alleles_fix_as_often_as_kimura_found():
+    class Alleles(jd.Model):
+        push: float = 0.0
+
+        def vector_field(self, t, p):
+            return 0.005 * p * (1 - p) + self.push
+
+        def volatility(self, t, p):
+            return jnp.sqrt(p * (1 - p) / 1000)
+
+    def final(model):
+        keys = jax.random.split(jax.random.key(0), 1000)
+        return np.asarray(jax.vmap(lambda key: jd.simulate(model, [0.05, 0.3], [0, 20_000], key=key).final)(keys))
+
+    ends, fixed = final(Alleles()), np.expm1(-10 * np.array([0.05, 0.3])) / np.expm1(-10)
+    assert np.all((ends == 0) | (ends == 1))
+    assert np.all(np.abs(ends.mean(axis=0) - fixed) < 3 * np.sqrt(fixed * (1 - fixed) / 1000))
+    assert np.all(np.isnan(final(Alleles(push=1e-3))))  # its equations lead beyond 1

@@ -132,3 +132,28 @@ def test_a_model_of_fitness_alone():
     np.testing.assert_allclose(
         jd.simulate(jd.eco_evolutionary(Peak()), 0.6, [0, 1]).final.traits, 0.25 + 0.35 * np.exp(-2)
     )
+
+
+@pytest.mark.slow
+def test_a_cycle_on_which_the_trait_rests_at_its_bounds():
+    class Algae(jd.EvolutionaryModel):
+        """Palatability in a chemostat, after Yoshida and others (2003)."""
+
+        trait_bounds = (0.1, 1.0)
+
+        def growth(self, p, env):
+            nitrogen, rotifers = env.others
+            grazed = 2.6 * p * rotifers / (0.2 + env.traits @ env.densities)
+            return 4 * nitrogen / (0.35 - 0.25 * p + nitrogen) - grazed - 1
+
+        def others_rate(self, community, env):
+            (nitrogen, rotifers), food = community.others, community.traits @ community.densities
+            uptake = community.densities @ (4 * nitrogen / (0.35 - 0.25 * community.traits + nitrogen))
+            return jnp.array([1 - nitrogen - uptake, rotifers * (2.6 * food / (0.2 + food) - 1)])
+
+        def initial(self, traits):
+            return jd.Community(traits, jnp.full(len(traits), 0.3), others=[0.3, 0.2])
+
+    model, start = jd.eco_evolutionary(Algae(), 0.3), jd.Community(0.5, 0.3, [0.3, 0.2])
+    assert jd.cycle(model, start).period == pytest.approx(9.98525, abs=1e-5)
+    assert abs(jd.lyapunov(model, start, 400, count=1, max_steps=10_000).exponents[0]) < 0.01

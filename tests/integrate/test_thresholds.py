@@ -298,7 +298,9 @@ def test_fitness_on_a_cycle_moves_with_a_threshold_that_evolves():
     def mean_growth(x):
         return 0.2 + 0.8 * jnp.arccos((x - 1) * 2**0.5) / np.pi
 
-    assert jd.invasion_fitness(Dormant(), 1.3, 0.9) == pytest.approx(float(mean_growth(1.3) - mean_growth(0.9)), rel=1e-7)
+    assert jd.invasion_fitness(Dormant(), 1.3, 0.9) == pytest.approx(
+        float(mean_growth(1.3) - mean_growth(0.9)), rel=1e-7
+    )
     assert jd.selection_gradient(Dormant(), 0.9) == pytest.approx(float(jax.grad(mean_growth)(0.9)), rel=1e-6)
 
 

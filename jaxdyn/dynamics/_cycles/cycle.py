@@ -63,7 +63,10 @@ class Cycle(eqx.Module):
 
     @property
     def ys(self) -> PyTree:
-        """The states at `ts`. An unforced cycle starts where a weighted sum of its entries peaks."""
+        """The states at `ts`. An unforced cycle starts where a weighted sum of its entries peaks.
+
+        If that is on a threshold, it starts a hundredth of a period later.
+        """
         return jax.tree.map(self._trimmed, self._ys)
 
     @property
