@@ -198,6 +198,7 @@ def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tup
         (isinstance(solver, Rodas5P) and ~inner[0], NOT_BANDED),
         (problem.fixed and refused, STEP_TOO_LONG),
         (lost is not None and lost.recovered, DENSITY_UNDERFLOW),
+        *(() if problem.fatal is None else [(jnp.isfinite(flagged[problem.fatal[0]]), problem.fatal[1])]),
         (stopped, STOPPED),
     )
     ratio = jnp.maximum(ratio, jnp.where(refused, 30.0, 0.0))

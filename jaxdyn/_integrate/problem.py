@@ -67,7 +67,8 @@ class Problem(eqx.Module):
     The error in each `relative` entry is controlled with no absolute tolerance. With `cells`, the state is a run of
     fields of that length, and the tolerances follow each field's largest value. Steps have the length `dt`, or a
     user's `controller` chooses them, or else the tolerances do. `max_steps` leaves out those that the timetable ends.
-    `watch` gives flags, and the first time of each is kept. The run stops where `until` turns positive.
+    `watch` gives flags, and the first time of each is kept; `fatal` is a flag that ends the run, and its status.
+    The run stops where `until` turns positive.
     `off_cpu` are the solvers to take on any other device, if they differ. A `schedule` has the ends of the steps that
     an earlier run took, apart from those that ended on a stop, and they are then taken again unjudged.
     """
@@ -87,6 +88,7 @@ class Problem(eqx.Module):
     max_step: Scalar | None = None
     controller: diffrax.AbstractStepSizeController | Any = None
     watch: Callable[[Scalar, Vector], Bool[Array, " flag"]] | None = None
+    fatal: tuple[int, int] | None = eqx.field(static=True, default=None)
     until: Field | None = None
     noise: Noise | None = None
     off_cpu: tuple[diffrax.AbstractSolver, ...] | None = None

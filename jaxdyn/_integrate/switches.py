@@ -91,11 +91,10 @@ class Switches(eqx.Module):
 
 
 class _Turn(NamedTuple):
-    """Cells that keep a value monotonic. They are `direct` if what they cut is linear in time."""
+    """Cells that keep a value monotonic."""
 
     cells: Cells
     periodic: bool
-    direct: bool
 
 
 class _Value(NamedTuple):
@@ -234,9 +233,9 @@ def _follow(eqn: JaxprEqn, given: list[_Value], out: Any, found: list[_Switch]) 
 
     found.extend(_smooth_events(eqn, given, turns, out))
     if name in ("sin", "cos", "tan"):
-        turns += (_Turn(_whole(x * (2 / np.pi)), True, given[0].kind == _LINEAR),)
+        turns += (_Turn(_whole(x * (2 / np.pi)), True),)
     elif is_square or name in ("integer_pow", "pow", "cosh"):
-        turns += (_Turn(_sign(x), False, given[0].kind == _LINEAR),)
+        turns += (_Turn(_sign(x), False),)
     discrete = not jnp.issubdtype(out.dtype, jnp.inexact)
     if (cells := _cells_of(eqn, [value.array for value in given], out, discrete)) is not None:
         found.append(_Switch(cells, joint if len(varying) > 1 else varying[0].kind, turns))
@@ -254,7 +253,7 @@ def _smooth_events(eqn: JaxprEqn, given: list[_Value], turns: tuple[_Turn, ...],
         return [_Switch(_sign(given[0].array), given[0].kind, turns, smooth=True), *peaks]
     divides = name == "div" and given[1].kind >= _LINEAR
     if divides or name in ("exp", "pow") or (name == "integer_pow" and not 0 <= eqn.params["y"] <= 4):
-        return [*(_Switch(turn.cells, _LINEAR, smooth=True) for turn in turns if turn.direct), *peaks]
+        return [*(_Switch(turn.cells, _LINEAR, smooth=True) for turn in turns), *peaks]
     rises_and_falls = name == "mul" and len(varying) == 2 and any(value.steep for value in varying)
     if rises_and_falls and not any(turn.periodic for turn in turns):
         return [_Switch(_sign(out), _ANY, smooth=True, peaks=True)]

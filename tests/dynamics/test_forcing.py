@@ -167,4 +167,4 @@ def test_a_clock_stands_for_time():
         _, age = y
         return jnp.array([jax.scipy.stats.norm.pdf(age, 500, 0.5), 2.0])
 
-    np.testing.assert_allclose(jd.simulate(Rule(rate), [0.0, 100.0], [50, 415]).final, [1, 830], rtol=1e-6)
+    np.testing.assert_allclose(jd.simulate(Rule(rate), [0.0, 100.0], [50, 415]).final, [0.5, 830], rtol=1e-6)

@@ -26,7 +26,7 @@ from ..._integrate.stochastic import Stochastic
 from ..._solve.conditions import level_of
 from ..._solve.krylov import MOST_FIELDS
 from ...space import Grid
-from ...space._checks import CONCERNS, RIPPLES, concerns
+from ...space._checks import CONCERNS, RIPPLED, RIPPLES, concerns
 from ...space._tracking import Tracked, tracked_densities
 from .._densities import find_densities
 from .._model import Model, System, grids_of
@@ -150,11 +150,15 @@ def pose(
     Unless `centred`, a trial run chooses the scheme of the model's flows: the limited one if the centred one ripples.
     """
     posed = problem, solvers, grid, _ = _pose(system, ts, method, until)
-    if centred or grid is None or problem.noise is not None or _is_banded(solvers[-1]):
+    if grid is None:
         return posed
     with tracked_densities() as tracked:
         jax.eval_shape(lambda: system(ts[0], system.start))
     if not any(density.may_limit for density in tracked):
+        return posed
+    if problem.noise is not None or _is_banded(solvers[-1]):  # neither can take the limited scheme
+        return dataclasses.replace(problem, fatal=(RIPPLES, RIPPLED)), *posed[1:]
+    if centred:
         return posed
     _, trial = integrate(*frozen((dataclasses.replace(problem, dense=False), solvers)), adjoint=FORWARD)
     return _pose(dataclasses.replace(system, limited=rippled(trial)), ts, method, until)

@@ -146,7 +146,7 @@ def transition(
     whole = System(model, (y, jnp.eye(len(y)), jnp.zeros((len(y), len(y)))))
     problem, solvers, _, refusal = pose(whole, span, policy._replace(densities=False))
     relative = jnp.pad(logged & (y >= 0) & (not model.discrete), (0, 2 * len(y) ** 2))
-    problem = dataclasses.replace(problem, watch=None, relative=relative)
+    problem = dataclasses.replace(problem, watch=None, fatal=None, relative=relative)
     path, outcome = integrate(problem, solvers, adjoint=FORWARD if forward else None)
     code = jnp.where(refusal == OK, outcome.code, refusal)
     after, matrix, added = whole.state(mask(path.final, code == OK))
