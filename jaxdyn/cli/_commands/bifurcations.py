@@ -25,9 +25,7 @@ def bifurcations_command(
     vary: Annotated[str, Option(metavar="NAME=LOW:HIGH", help="The parameter and its span, as in K=0.5:6.")],
     settings: Settings = None,
     lower: Annotated[str, Option(help="The least state of interest: one number, or one for each state.")] = "0",
-    upper: Annotated[
-        str | None, Option(help="How far up to seek equilibria. [default: ten times the largest parameter]")
-    ] = None,
+    upper: Annotated[str | None, Option(help="How far up to seek equilibria. [default: at every scale]")] = None,
     start: Annotated[
         str | None, Option(help="A state, as in 30,4. It fixes any conserved totals, or starts a forced model.")
     ] = None,

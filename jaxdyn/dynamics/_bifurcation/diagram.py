@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -18,7 +18,8 @@ from ..._core.status import OK, Status, define
 from ..._core.text import number, table
 from ..._core.tracing import as_floats, is_concrete, is_untransformed
 from .._cycles.cycle import cycle
-from .._equilibria.equilibria import equilibria
+from .._equilibria.equilibria import TOO_MANY_EQUILIBRIA, equilibria
+from .._equilibria.equilibrium import Equilibrium
 from .._model import Model, System
 from .._parameters import parameter_values
 from .branch import Branch
@@ -34,6 +35,10 @@ NOTHING_FOUND = define(
 )
 
 _SHARES = (0.53, 0.013, 0.987, 0.29, 0.77)  # of the span, at which to search: none is a round number
+# The equations may hold constants of any size, so the default box is only a guess. These multiples of it are searched
+# too. The starts in each crowd down to 1e-6 of its width, and so overlap those of the next smaller one.
+_OTHER_BOXES = (1e4, 1e8, 1e12, 1e16, 1e-4, 1e-8, 1e-12)
+_LEAST_SHARE = 1e-6  # of a box: a smaller equilibrium is left to a smaller box, which checks it more finely
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -91,7 +96,8 @@ def bifurcations(
         name: The parameter to vary. The model's own value of it does not matter.
         span: Its lower and upper ends.
         lower: The least value of interest, for each state or for all. Whatever lies below is left out.
-        upper: How far up to seek equilibria; by default ten times the largest of 1, the parameters and `start`.
+        upper: How far up to seek equilibria. By default they are sought at every scale from 1e-17 to 1e17
+            times the largest of 1, the parameters and `start`.
         start: A state. It is needed if the state is not a plain vector, or if totals are conserved, which then keep
             its values. A forced model's cycles are sought from it, or else from a state of ones.
         cycles: Whether to follow cycles.
@@ -117,6 +123,7 @@ def bifurcations(
         state for state in (start, upper, lower) if state is not None and (state is start or not np.isscalar(state))
     ]
     system = System.of(model, given[0]) if given else _with_ones(model)
+    other_boxes = _OTHER_BOXES if upper is None else ()
     if upper is None:
         known = np.concatenate([[1, low, high], system.start, *map(np.ravel, parameter_values(model).values())])
         upper = 10 * np.max(np.abs(known[np.isfinite(known)]))
@@ -132,7 +139,7 @@ def bifurcations(
                 if found.status.ok and not search.has_cycle(value, found):
                     search.follow_cycles(there, found, doublings)
             else:
-                for each in equilibria(there, lower, upper, totals=start):
+                for each in search.equilibria(there, lower, upper, start, other_boxes):
                     if not any(_passes(*_points(branch), value, each._vector) for branch in search.branches):
                         search.follow(there, each, doublings if cycles else -1)
             advance(1)
@@ -183,6 +190,23 @@ class _Search:
     branches: list[Branch] = dataclasses.field(default_factory=list)
     cycles: list[CycleBranch] = dataclasses.field(default_factory=list)
     codes: list[int] = dataclasses.field(default_factory=list)
+
+    def equilibria(
+        self, model: Model, lower: Any, upper: Any, totals: Any, multiples: tuple[float, ...]
+    ) -> Iterator[Equilibrium]:
+        """The equilibria below `upper`, and then those below each multiple of it that are of that box's own scale."""
+        yield from equilibria(model, lower, upper, totals=totals)
+        for multiple in multiples:
+            corner = jax.tree.map(lambda leaf, multiple=multiple: multiple * np.asarray(leaf), upper)
+            top = np.asarray(System.of(model, corner).start)
+            if np.any(top <= self.lower):
+                continue
+            # So far from its own scale a model may overflow, or be flat to rounding. Such a failure finds nothing.
+            found = equilibria(model, lower, corner, totals=totals, throw=False)
+            if found.status.code == TOO_MANY_EQUILIBRIA:
+                self.codes.append(TOO_MANY_EQUILIBRIA)
+                continue
+            yield from (each for each in found if np.max(np.abs(each._vector) / top) > _LEAST_SHARE)
 
     def _run(self, verb: Callable[..., Any], model: Model, start: Any) -> Any:
         """The branch, or None if there is none or no room for it."""
