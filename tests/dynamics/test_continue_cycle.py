@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import jaxdyn as jd
 from tests.dynamics import examples
@@ -176,6 +177,57 @@ class TestThreeStates:
         assert point.kind == "branch" and 0.2 * ys[1:, 0].mean() == pytest.approx(0.31, rel=1e-7)
         together = jd.continue_cycle(model, "a", (2, 8), point)
         assert together.ends == ("extinction", "span") and together.minima[-1, 2] > 0.01 and together.stable[-1]
+
+
+class AlleePrey(jd.Model):
+    """Van Voorn et al. (2007). The predator is absent from the saddles at x = 0.5 and x = 1."""
+
+    m: float = 0.85
+
+    def vector_field(self, t, y):
+        x, p = y
+        return jnp.array([x * (x - 0.5) * (1 - x) - x * p, (x - self.m) * p])
+
+
+@pytest.mark.slow
+def test_a_loop_between_saddles_that_lack_a_species():
+    def gap(m):
+        """Between the orbit that leaves one saddle and that which enters the other, where they pass x = m."""
+
+        def height(saddle, slope, direction):
+            def passes(t, y):
+                return y[0] - m
+
+            def rates(t, y):
+                return direction * y * [(y[0] - 0.5) * (1 - y[0]) - y[1], y[0] - m]
+
+            passes.terminal = True
+            start = [saddle + 1e-8 * saddle / (slope - saddle + m), 1e-8]
+            return solve_ivp(rates, (0, 1e3), start, "DOP853", events=passes, rtol=1e-11, atol=1e-16).y[1, -1]
+
+        return height(1.0, -0.5, 1) - height(0.5, 0.25, -1)
+
+    span = (0.6, 0.95)
+    branch = jd.continue_cycle(AlleePrey(), "m", span, first_bifurcation(AlleePrey(), "m", span, [0.85, 0.05]))
+    assert branch.status.ok and branch.ends == ("heteroclinic", "hopf")
+    assert branch.parameter[0] == pytest.approx(brentq(gap, 0.7, 0.75), abs=1e-7)
+
+
+@pytest.mark.slow
+def test_a_loop_that_is_neared_only_as_a_power_of_the_period():
+    class RockPaperScissors(jd.Model):
+        """The loop through the three single species attracts if a + 0.5 > 2 (May and Leonard 1975)."""
+
+        a: float = 1.2
+
+        def vector_field(self, t, y):
+            rival, victim = jnp.roll(y, 1), jnp.roll(y, 2)
+            return y * (1 - y - self.a * rival - 0.5 * victim - 0.5 * rival * victim)
+
+    model, span = RockPaperScissors(), (1.1, 1.9)
+    branch = jd.continue_cycle(model, "a", span, first_bifurcation(model, "a", span, [0.3, 0.3, 0.3]))
+    assert branch.status.ok and branch.ends == ("hopf", "heteroclinic")
+    assert branch.parameter[-1] == pytest.approx(1.5, abs=1e-3)
 
 
 class Harvested(jd.Model):

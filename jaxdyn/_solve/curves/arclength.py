@@ -28,7 +28,7 @@ NOT_ISOLATED = define(
 )
 
 # Ends that are no failure. Like OK, which stands for an end of the span, they share a field with the codes above.
-CLOSED, BOUNDARY, _GOING = -1, -2, -3
+CLOSED, BOUNDARY, ASYMPTOTE, _GOING = -1, -2, -3, -4
 
 _FIRST_STEP = 1e-3
 _CROSSING_STEP = 3e-4  # a longer step could hop between two branches that only come close
@@ -172,6 +172,7 @@ def _try_step(
     )
     arrived = landing & (step < shortest)
     moved, stuck = moved & ~arrived, ~moved & (step < shortest)
+    diverges = curve.nears_asymptote(z, jnp.stack([z - here.z, side * tangent * scale.z]), scale.z[-1])
     end = first_failure(
         (arrived | (stuck & ~opening & (to_bound < tiny)), OK),
         (singular_start & (stuck | (moved & (signs[BRANCH] == 0))), NOT_ISOLATED),
@@ -179,6 +180,7 @@ def _try_step(
         (moved & ~inside, BOUNDARY),
         (moved & closed, CLOSED),
         (moved & landing, OK),
+        (moved & ~opening & diverges, ASYMPTOTE),
         (True, _GOING),
     )
     return select(moved, onward, walk._replace(step=step / 2)), end

@@ -86,6 +86,15 @@ class Curve(eqx.Module):
         """Whether the point has a meaning. The curve ends, with no failure, where it ceases to."""
         return jnp.array(True)
 
+    def nears_asymptote(
+        self, z: Float[Array, " n+1"], headings: Float[Array, "2 n+1"], scale: Scalar
+    ) -> Bool[Array, ""]:
+        """Whether an unknown diverges here at a finite parameter. The curve then ends, with no failure.
+
+        `headings` are the last step and the tangent onward. `scale` is that of the parameter.
+        """
+        return jnp.array(False)
+
     def state(self, y: Float[Array, " n"], p: Scalar) -> PyTree:
         """The point as the user sees it."""
         return y

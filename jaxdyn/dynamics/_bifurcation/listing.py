@@ -31,6 +31,7 @@ ENDS = (
     "none",
     *_ENDS_OF_A_PATH.values(),
     *("hopf", "flip", "homoclinic", "extinction", "bogdanov_takens", "bautin", "resonance", "broken"),
+    "heteroclinic",
 )
 
 

@@ -12,7 +12,7 @@ from ...._core.compiling import compiled
 from ...._core.options import whole_number
 from ...._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define, first_failure
 from ...._core.tracing import as_floats, frozen, is_concrete, tolerance
-from ...._solve.curves.arclength import NOT_ISOLATED, UNDEFINED, Path, trace
+from ...._solve.curves.arclength import ASYMPTOTE, NOT_ISOLATED, UNDEFINED, Path, trace
 from ...._solve.curves.bordering import singularity
 from ...._solve.curves.crossings import Event, find_events
 from ...._solve.curves.curve import BRANCH, Scalar, unit
@@ -187,7 +187,7 @@ def _assemble(curve: CycleCurve, path: Path, events: Event, missing: Array, code
         _frame=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (most, *leaf.shape)), curve.frame),
         parameter_name=curve.dial.name,
     )
-    ends = jax.vmap(lambda end, z: end_of(end, curve.ending(z[:-1], z[-1])))(ordered.ends, ordered.outer)
+    ends = jax.vmap(lambda code, z: _end(curve, code, z))(ordered.ends, ordered.outer)
     stops = (
         (end > OK, jnp.select([end == NOT_ISOLATED, end == UNDEFINED], [NEUTRAL, CANNOT_INTEGRATE], end))
         for end in ordered.ends
@@ -195,6 +195,11 @@ def _assemble(curve: CycleCurve, path: Path, events: Event, missing: Array, code
     status = first_failure((code != OK, code), *stops, (jnp.sum(kept) < ordered.filled, UNCERTIFIED), (True, missing))
     listing, names = Listing(jnp.sum(listed), rows, jnp.zeros(())), curve.model._names(curve.frame.like)
     return CycleBranch(listing, jnp.sum(kept), Status(status), columns, ends * (code == OK), curve.dial.name, names)
+
+
+def _end(curve: CycleCurve, code: Int[Array, ""], z: Float[Array, " m+1"]) -> Int[Array, ""]:
+    """The index in `ENDS` for an end of the path, whose outermost point is `z`."""
+    return jnp.where(code == ASYMPTOTE, curve.limit(z[:-1], z[-1]), end_of(code, curve.ending(z[:-1], z[-1])))
 
 
 def _mode(curve: CycleCurve, jacobian: Array, event: Event) -> Float[Array, " m+1"]:

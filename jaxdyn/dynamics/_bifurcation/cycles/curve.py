@@ -112,6 +112,10 @@ class CycleCurve(Curve):
             ),
         )
 
+    def limit(self, y: Float[Array, " m"], p: Scalar) -> Int[Array, ""]:
+        """The end that a cycle tends to as its period diverges, which only that of a flow can."""
+        return jnp.array(0)
+
     def system(self, p: Scalar) -> System:
         """The equations at this parameter."""
         return System(self.dial.turn(self.model, p), self.frame.like)

@@ -9,14 +9,14 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...._batching.kernel import stored
 from ...._core.tracing import largest, tolerance
 from ...._integrate.explicit import Field
 from ...._integrate.flow import EIGHTH_ORDER, FlowController, flow
 from ...._solve.curves.curve import Scalar
-from ..._cycles.period_map import _per_capita, precision
+from ..._cycles.period_map import _per_capita, precision, trace_amount
 from ..listing import end_named
 from .curve import CycleCurve, Nodes, Outline, node_count, smallest_amplitude
 from .extremes import with_extremes
@@ -24,6 +24,9 @@ from .extremes import with_extremes
 _DISTANCE = 8.0  # that counts for as much as one period, before any doubling
 _MAX_STEPS = 20_000
 _RESTING = 1e-3  # at a speed that covers this share of the amplitude in a period, the orbit is at an equilibrium
+_LINGERING = 0.1  # and at this speed it is beside one
+_LEVEL = 1e-7  # the share of its scale by which a parameter at its limit still moves, as the period grows by a factor e
+_NEARLY_LEVEL = 1e-3
 
 
 def across(field: Field, start: Array, allowed: Array | np.ndarray | float) -> Array:
@@ -109,11 +112,40 @@ class FlowCycles(CycleCurve):
             amplitude < 0.2
         )  # a step has passed through the Hopf point
         slowest = jnp.min(jnp.max(jnp.abs(self._velocities(y, p)), axis=1)) * jnp.exp(y[-1])
-        own = end_named(
-            ((amplitude < smallest_amplitude()) | inverted, "hopf"),
-            (slowest < tolerance(_RESTING) * jnp.minimum(amplitude, 1.0), "homoclinic"),
-        )
-        return jnp.where(own > 0, own, other)
+        resting = slowest < tolerance(_RESTING) * jnp.minimum(amplitude, 1.0)
+        own = end_named(((amplitude < smallest_amplitude()) | inverted, "hopf"))
+        return jnp.select([own > 0, resting], [own, self.limit(y, p)], other)
+
+    def nears_asymptote(
+        self, z: Float[Array, " m+1"], headings: Float[Array, "2 m+1"], scale: Scalar
+    ) -> Bool[Array, ""]:
+        """At a saddle that lacks a species the chart shows no rest, as the logarithm of that density keeps its speed.
+
+        Any cycle with deep troughs lingers at such saddles. It ends on them only if the parameter stops moving too.
+        """
+        growth = headings[:, -2]  # of the logarithm of the period
+        movement = jnp.abs(headings[:, -1]) / (scale * growth)
+        level = jnp.all(movement < tolerance(_LEVEL))
+        # If every connection lacks a species, as in May and Leonard (1975), the parameter nears its limit only as a
+        # power of the period. Densities underflow long before it is level.
+        power = 2 * jnp.log(movement[0] / movement[1]) / growth[0]  # the step's movement is that of its middle
+        underflows = jnp.any(self.frame.chart.logs & (self.nodes(z) < np.log(trace_amount())))
+        nearly_level = underflows & (power > 0.5) & (power < 2) & (movement[1] < _NEARLY_LEVEL)
+        lingers = jnp.min(self._passage(z[:-1], z[-1])[1]) < _LINGERING
+        return jnp.all(growth > 0) & lingers & (level | nearly_level)
+
+    def limit(self, y: Float[Array, " m"], p: Scalar) -> Int[Array, ""]:
+        places, speeds = self._passage(y, p)
+        elsewhere = jnp.max(jnp.abs(places - places[jnp.argmin(speeds)]), axis=1) > 0.1
+        return end_named((jnp.any(elsewhere & (speeds < _LINGERING)), "heteroclinic"), (True, "homoclinic"))
+
+    def _passage(self, y: Float[Array, " m"], p: Scalar) -> tuple[Nodes, Float[Array, " node"]]:
+        """The state at each node, and how far its speed would take it in a period, as shares of each entry's range."""
+        states = self.frame.chart.decode(self.nodes(y))
+        # An entry that is constant round the cycle has no range of its own.
+        ranges = jnp.ptp(states, axis=0) + tolerance(1e-4) * self.frame.chart.slope(states).max(axis=0)
+        rates = jax.vmap(lambda state: self.system(p)(0.0, state))(states)
+        return states / ranges, jnp.max(jnp.abs(rates) / ranges, axis=1) * jnp.exp(y[-1])
 
     def gains(self, z: Float[Array, " m+1"], jacobian: Float[Array, "m m"]) -> Float[Array, " node"]:
         """Each segment must carry the flow's direction on, as it does not across a jump of the vector field."""
