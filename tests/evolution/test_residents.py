@@ -117,6 +117,89 @@ def test_a_dimorphism_has_the_total_of_its_morphs():
     np.testing.assert_allclose(pair.community.densities, (2 - 0.09) / (3 + np.exp(-1.44)), rtol=1e-8)
 
 
+class Epidemic(jd.EvolutionaryModel):
+    """A closed SIS epidemic among 2 hosts. `initial` adds a host for each further strain."""
+
+    trait_bounds = (0.1, 5.0)
+
+    def growth(self, virulence, env):
+        return 3 * jnp.sqrt(virulence) * env.others[0] - 0.5 - virulence
+
+    def others_rate(self, c, env):
+        return -self.growth(c.traits, env) @ c.densities
+
+    def initial(self, traits):
+        return jd.Community(traits, jnp.ones(len(traits)), [1.0])
+
+
+@pytest.mark.parametrize("strains", [[0.5], [0.5, 3.0], [4.0, 3.0, 0.5]])
+def test_listing_a_morph_adds_nothing_to_a_total(strains):
+    infected = jd.resident(Epidemic(), jnp.array(strains), cycles=False).community.densities
+    np.testing.assert_allclose(infected, (np.array(strains) == 0.5) * (2 - 1 / (3 * 0.5**0.5)), rtol=1e-9)
+
+
+def test_listing_a_morph_adds_nothing_in_a_long_run():
+    # The best strain leaves the same susceptibles whatever the total, so the invader here feeds on the infected.
+    class Superinfection(Epidemic):
+        def growth(self, virulence, env):
+            return super().growth(virulence, env) + (virulence > 4.5) * env.densities.sum()
+
+    rate = jd.invasion_exponent(Superinfection(), 5.0, jnp.array([0.5, 3.0]), duration=400)
+    susceptible = 1 / (3 * 0.5**0.5)
+    assert rate.value == pytest.approx(3 * 5**0.5 * susceptible - 5.5 + 2 - susceptible, rel=1e-5)
+
+
+def test_listing_a_morph_adds_nothing_among_guilds():
+    class Nutrient(jd.CoevolutionModel):
+        @jd.guild(bounds=(0.1, 2.0))
+        def plant(self, x, env):
+            return env.others[0] - x - env["grazer"].densities.sum()
+
+        @jd.guild(bounds=(0.1, 2.0))
+        def grazer(self, y, env):
+            return env["plant"].densities.sum() - y
+
+        def others_rate(self, c, env):
+            plants, grazers = c["plant"], c["grazer"]
+            return -self.plant(plants.traits, c) @ plants.densities - self.grazer(grazers.traits, c) @ grazers.densities
+
+        def initial(self, traits):
+            return jd.Community(traits, {name: jnp.ones(len(rows)) for name, rows in traits.items()}, [1.0])
+
+    found = jd.resident(Nutrient(), {"plant": [0.9, 0.2, 0.7], "grazer": [0.4, 1.0]}, cycles=False).community
+    np.testing.assert_allclose(found["plant"].densities, [0, 0.4, 0], rtol=1e-9)
+    np.testing.assert_allclose(found["grazer"].densities, [(3 - 0.4 - 0.2) / 2, 0], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_initial_may_give_each_morph_an_other_of_its_own():
+    class Specialists(jd.EvolutionaryModel):
+        trait_bounds = (0.1, 1.0)
+
+        def growth(self, x, env):
+            return (env.traits == x) @ env.others - x
+
+        def others_rate(self, c, env):
+            return 1 - c.others - c.others * c.densities
+
+        def initial(self, traits):
+            return jd.Community(traits, jnp.ones(len(traits)), jnp.ones(len(traits)))
+
+    traits = jnp.array([0.25, 0.5])
+    found = jd.resident(Specialists(), traits, start=Specialists().initial(traits))
+    np.testing.assert_allclose(found.community.densities, 1 / traits - 1, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_dimorphism_has_the_same_total_whichever_verb_finds_it():
+    found = jd.resident(Meadow(), jnp.array([-0.3, 0.3])).community.densities
+    np.testing.assert_allclose(found, (2 - 0.09) / (3 + np.exp(-1.44)), rtol=1e-8)
+    start, ts = jnp.array([-0.3, 0.3]), jnp.linspace(0, 300, 4)
+    point, run = jd.singular_point(Meadow(), start), jd.evolve(Meadow(), start, ts, branching=True, max_morphs=2)
+    assert point.community.densities.sum() + point.community.others[0] == pytest.approx(2)
+    np.testing.assert_allclose(np.sort(run.survivors), point.trait, rtol=1e-5)
+
+
 class Ages(jd.EvolutionaryModel):
     """Breeding begins at the age of 5, and costs survival."""
 

@@ -23,6 +23,7 @@ from .._fitness.growth_rate import abundance, fitness
 from .._guild import trait_range
 from .._model import Evolving, FitnessModel
 from .._resident.attractor import Attractor, cold_seed, system_of
+from .._resident.ecology import default_anchor
 from .._scale import Box
 from .._singular.judging.errors import SIGNIFICANT, errors_of
 from .._singular.judging.invader import best_invaders
@@ -233,7 +234,7 @@ def _padded_seed(
     if isinstance(narrow, FitnessModel) or isinstance(model, FitnessModel):
         return seed, seed.y
     system = system_of(narrow, as_traits(narrow, start.x))
-    anchor, index = jnp.where(jnp.any(seed.anchor != 0), seed.anchor, system.start), np.array(rows)
+    anchor, index = jnp.where(jnp.any(seed.anchor != 0), seed.anchor, default_anchor(system)), np.array(rows)
     shape = (-1, *[1] * (system.like.densities.ndim - 1))
     source = np.maximum.accumulate(index)  # a free slot copies the layout of a morph of its guild
 

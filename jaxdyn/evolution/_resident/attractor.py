@@ -38,6 +38,12 @@ NO_EQUILIBRIUM = define(
     "no_equilibrium",
     "No resident equilibrium was found; pass cycles=True to follow the dynamics, or give initial() a better guess.",
 )
+NEUTRAL_RESIDENT = define(
+    48,
+    "neutral_resident",
+    "The resident's equilibrium neither attracts nor repels, to within rounding, as on a line of equilibria; pass "
+    "cycles=True to follow the dynamics. In 32-bit mode, set JAX_ENABLE_X64=1.",
+)
 RUN_FAILED = define(
     38, "run_failed", "A block of the run gave NaN or ran out of steps; use more blocks, and look with jd.simulate."
 )
@@ -57,7 +63,7 @@ _MOST_CLASSES_CYCLING = 300  # the Jacobian of a period map takes memory as the 
 class Attractor(eqx.Module):
     """The flat state of an equilibrium or, if `cycling`, the start of a cycle.
 
-    `neutral` says that it is one of a family. Conserved totals are those of `anchor`, or of the model's `initial` if
+    `neutral` says that it is one of a family. Conserved totals are those of `anchor`, or of `default_anchor` if
     that is all zeros. The code for cycles is compiled only if `may_cycle`, and that for totals also if `may_conserve`.
 
     For residents that are `fluctuating` over a long run, `y` is their mean state, and `cycling` says that they are
@@ -151,7 +157,12 @@ def find(
             system.like.others is None and layout_of(model) is None
         ):  # with no other species to blame, a start that grows should not die out
             lost |= jnp.all(end.y == 0) & _grows(system, start)
-        code = first_failure((~end.finite, NON_FINITE), (lost, NO_EQUILIBRIUM), (~end.stable, UNSTABLE_RESIDENT))
+        code = first_failure(
+            (~end.finite, NON_FINITE),
+            (lost, NO_EQUILIBRIUM),
+            (end.neutral, NEUTRAL_RESIDENT),
+            (~end.stable, UNSTABLE_RESIDENT),
+        )
         no = jnp.array(False)
         found = dataclasses.replace(seed, y=end.y, period=jnp.zeros(()), cycling=no, neutral=no, code=code)
         unresolved = (code != OK) | seed.cycling

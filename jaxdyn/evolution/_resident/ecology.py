@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.compiling import compiled
 from ..._core.tracing import frozen
@@ -16,9 +16,10 @@ from ..._solve.linear import completed, generic_direction
 from ..._solve.positive import linearised
 from ...dynamics._model import System
 from ...dynamics._totals import Totals, conserved_totals, rounding_level, sampled_changes, sizes
-from .._guild import guilds_of, trait_range
+from .._community import Community, gathered
+from .._guild import by_guild, guilds_of, trait_range
 from .._model import EvolutionaryModel, initial_community
-from .._view import View, changed, layout_of, matrices_among, of_mutants, own, unthinned
+from .._view import View, as_shown, changed, layout_of, matrices_among, of_mutants, own, unthinned
 
 MANY_CLASSES = 32  # beyond this, no derivative of a matrix over the classes is taken in all the classes at once
 _MOST_STATES_SCREENED = 200
@@ -27,6 +28,31 @@ _MOST_STATES_SCREENED = 200
 def system_of(model: EvolutionaryModel, traits: Float[Array, "morph *trait"]) -> System:
     """The ecological dynamics of these morphs."""
     return System(model, model.initial(traits) if isinstance(model, View) else initial_community(model, traits))
+
+
+def default_anchor(system: System) -> Float[Array, " n"]:
+    """The state whose conserved totals hold unless a start is given: an even mixture of `initial` for each morph alone.
+
+    `initial` for all the morphs at once is a rough guess, which often adds to a closed system with each that is listed.
+    """
+    model, whole = own(system.model), as_shown(system.model, system.like)
+    traits, densities = by_guild(model, whole.traits, "the traits"), by_guild(model, whole.densities, "the densities")
+    most = max(len(rows) for rows in traits.values())
+    if most <= 1:
+        return system.start
+
+    def alone(turn: Int[Array, ""]) -> Float[Array, " n"]:
+        """The start with one morph of each guild that has any, as a state of all the morphs."""
+        chosen = {name: jnp.full(min(len(rows), 1), turn % max(len(rows), 1)) for name, rows in traits.items()}
+        start = initial_community(model, gathered({name: jnp.asarray(traits[name])[chosen[name]] for name in traits}))
+        single = by_guild(model, start.densities, "the densities")
+        placed = {name: jnp.zeros_like(densities[name]).at[chosen[name]].set(single[name]) for name in traits}
+        return model._pack(Community(whole.traits, gathered(placed), start.others)).reshape(system.start.shape)
+
+    try:
+        return jnp.mean(jax.vmap(alone)(jnp.arange(most)), axis=0)
+    except (ValueError, TypeError, IndexError):  # the layout of `initial` depends on the number of morphs
+        return system.start
 
 
 def classes_of(system: System) -> int:
@@ -54,9 +80,10 @@ class Ecology(eqx.Module):
 
     @classmethod
     def of(cls, system: System, anchor: Float[Array, " n"], *, hold: bool, smooth: bool) -> "Ecology":
-        """An `anchor` of all zeros stands for the model's `initial`."""
+        """An `anchor` of all zeros stands for the `default_anchor`."""
         totals = conserved_totals(System(unthinned(system.model), system.like), smooth=smooth) if hold else None
-        return cls(system, jnp.where(jnp.any(anchor != 0), anchor, system.start), totals)
+        default = system.start if totals is None else jnp.where(totals.count > 0, default_anchor(system), system.start)
+        return cls(system, jnp.where(jnp.any(anchor != 0), anchor, default), totals)
 
     @property
     def typical(self) -> Float[Array, " n"]:

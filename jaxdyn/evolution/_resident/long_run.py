@@ -22,7 +22,7 @@ from .._community import Community
 from .._draws import draw_interval, first_draw, next_draws
 from .._view import View, at_some_time, key_of, with_draw
 from .carrying import carry_mutants, carry_total
-from .ecology import classes_of, mutant_matrices, system_of
+from .ecology import classes_of, default_anchor, mutant_matrices, system_of
 
 _AT_ONCE = 64  # generations, whose draws are made together
 _MANY_MUTANTS = 32
@@ -68,7 +68,7 @@ def _over_blocks(model: Any, traits: Array, anchor: Array, extra: Any, total: Ar
     """
     run, pace, system = model.run, Pace.of(model), system_of(at_some_time(model), traits)
     system.check_period()
-    y = PeriodMap.of_densities(system).lifted(jnp.where(jnp.any(anchor != 0), anchor, system.start))
+    y = PeriodMap.of_densities(system).lifted(jnp.where(jnp.any(anchor != 0), anchor, default_anchor(system)))
     y = y * (1 + tolerance(1e-9) * generic_direction(len(y)))  # off any unstable equilibrium
 
     def block(carry: tuple[Any, ...], index: Array) -> tuple[tuple[Any, ...], tuple[Array, Array]]:
@@ -194,7 +194,7 @@ class Survey(NamedTuple):
 def survey(model: Any, traits: Array, anchor: Array) -> Survey:
     """What becomes of the residents. With no key, they count as chaotic."""
     system = system_of(model, traits)
-    anchor = jnp.where(jnp.any(anchor != 0), anchor, system.start)
+    anchor = jnp.where(jnp.any(anchor != 0), anchor, default_anchor(system))
     if anchor.size == 0:
         return Survey(anchor, jnp.array(False), jnp.array(True))
     if model.run.key is None:
