@@ -47,13 +47,15 @@ def _line_of_points(out: Path, quick: bool) -> list[Claim]:
     rates = np.array([point.eigenvalues.real for point in points])
     prey = np.array([point.community.others for point in points])
 
-    ax = jd.plot.trait_portrait(FIG_1, names=NAMES, n=80 if quick else 200, cycles=False)
+    ax = jd.plot.trait_portrait(FIG_1, names=NAMES, n=80 if quick else 200)
     ax.set_title("Fig. 1: the ideal free forager")
     save(
         ax,
         out,
         "fig1",
-        "Fig. 1. Selection leads to a line of singular points. Grey: no stable equilibrium with both prey was found.",
+        "Fig. 1. Selection leads to a line of singular points. Outside the upper right square the predator drives out "
+        "one prey, and dies out (grey) unless it can live on the other. In the lower left square the start decides "
+        "which prey is left.",
     )
 
     figure, ax = pyplot.subplots(figsize=(5.5, 4), layout="constrained")

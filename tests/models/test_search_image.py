@@ -140,3 +140,21 @@ def test_cycles_start(model, K):
     point = jd.singular_point(model, [0.7, 0.75])
     branch = jd.continuation(model, "K", (8, 20), point.community)
     assert [(each.kind, round(float(each.parameter), 6)) for each in branch.bifurcations] == [("hopf", round(K, 6))]
+
+
+def test_outside_the_square_the_predator_lives_on_one_prey_or_dies_out():
+    """With no predator the prey rest anywhere on N1 + N2 = K. The quick search says so, and the dynamics find where."""
+    assert jd.resident(FIG_1, [0.8, 0.1], cycles=False, throw=False).status == "neutral_resident"
+    for theta in ([0.8, 0.1], [0.1, 0.8], [0.1, 0.1], [0.25, 0.15], [0.525, 0.1]):
+        found = jd.resident(FIG_1, theta)
+        assert found.kind == "extinct" and found.community.others.sum() == pytest.approx(10)
+    assert_allclose(jd.resident(FIG_1, [0.8, 0.25]).community.others, [0, 0.2 / (0.25 * 0.1)], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_portrait_tells_extinction_from_a_failed_search():
+    def shades(**options):
+        legend = jd.plot.trait_portrait(FIG_1, n=10, **options).get_legend()
+        return {text.get_text() for text in legend.get_texts()} & {"resident dies out", "no resident found"}
+
+    assert shades() == {"resident dies out"} and shades(cycles=False) == {"no resident found"}

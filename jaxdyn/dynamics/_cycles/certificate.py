@@ -69,7 +69,9 @@ def heads_for(path: Returns, lag: Array, y: Float[Array, " n"]) -> Bool[Array, "
 def is_near_equilibrium(system: System, path: Returns, root: Float[Array, " n"]) -> Bool[Array, ""]:
     """Whether the trajectory is so near `root` that the Jacobian is the same at both. Being rare is not enough."""
     scale = path.scale
-    here, there = jax.vmap(jax.jacfwd(system.drift))(jnp.stack([path.y, root])) * scale
+    # The integrator's error in the common entries would swamp the row of a rare one whose growth rate is 0.
+    arrived = jnp.abs(path.y - root) <= tolerance(1e-7) * jnp.abs(root)
+    here, there = jax.vmap(jax.jacfwd(system.drift))(jnp.stack([jnp.where(arrived, root, path.y), root])) * scale
     alike = (
         jnp.sum(jnp.abs(here - there), axis=1)
         <= 1e-3 * jnp.sum(jnp.abs(there), axis=1) + tolerance(1e-14) * largest(jnp.abs(there) / scale[:, None]) * scale

@@ -15,10 +15,11 @@ from .morphs import community_on
 
 
 class TraitField(NamedTuple):
-    """The gradient is NaN where there is no living resident. `depleted` says that one of the others is absent."""
+    """The gradient is NaN where the resident dies out, or is `unsolved`. If `depleted`, one of the others is absent."""
 
     gradient: Float[Array, "point morph *trait"]
     depleted: Bool[Array, " point"]
+    unsolved: Bool[Array, " point"]
     abundance: Float[Array, "point morph"]
 
 
@@ -31,7 +32,8 @@ def trait_field(model: Evolving, traits: Float[Array, "point morph *trait"], cyc
         others, ok = community_on(model, own, on).others, living_failure(model, own, on) == OK
         depleted = ok & (False if others is None else jnp.any(others == 0))
         selection = jnp.where(ok, gradient(model, own, own, on), jnp.nan)
-        return TraitField(selection, depleted, abundance(model, own, on)), on.needs_dynamics
+        unsolved = (on.code != OK) | (ok & ~jnp.all(jnp.isfinite(selection)))
+        return TraitField(selection, depleted, unsolved, abundance(model, own, on)), on.needs_dynamics
 
     field, incomplete = jax.vmap(at)(traits)
     return field, jnp.any(incomplete)

@@ -161,10 +161,10 @@ def trait_portrait(
     ax, handles = axes(ax, (7.2, 4.6)), []
     alive = ~np.isnan(gradient[..., 0])
     ax.set(xscale=scale_of(first, alive.any(axis=1)), yscale=scale_of(second, alive.any(axis=0)))
-    missing = "a guild dies out" if cycles and len(guilds) == 2 else "no resident" if cycles else "no resident found"
     for where, colour, label in (
         (field.depleted, _PALE, "a species is absent"),
-        (~alive, GREY, missing),
+        (~alive.ravel() & ~field.unsolved, GREY, "a guild dies out" if len(guilds) == 2 else "resident dies out"),
+        (field.unsolved, PURPLE, "no resident found"),
     ):
         handles += _shade(ax, first, second, where.reshape(n, n), colour, label)
     handles += _isoclines(ax, first, second, gradient, labels)
