@@ -5,8 +5,10 @@ from jaxtyping import Array, Int
 
 from .._core.compiling import compiled
 from .._core.labels import Label
+from .._core.status import Status, first_failure, report
 from .._core.tracing import is_plain
 from ..evolution import EvolutionaryModel, SingularPoints, singular_points
+from ..evolution._singular.judging.verdict import UNDECIDED
 
 OUTCOMES = (
     "neutral",
@@ -26,7 +28,8 @@ def outcome(model: EvolutionaryModel, *, n: int = 24, cycles: bool | None = None
 
     "neutral": selection leads to traits at which no predator lives. "intermediate": one point attracts. "specialist":
     two do; with unequal habitats one may branch and the other not, which is "specialist_mixed". "cycles" and
-    "unresolved" stand for NaN: some residents cycle and were not followed, or the solve failed otherwise.
+    "unresolved" stand for NaN: some residents cycle and were not followed; or the solve failed otherwise, or
+    left the kind of a point undecided.
 
     Args:
         model: One of the three crypsis models.
@@ -39,27 +42,34 @@ def outcome(model: EvolutionaryModel, *, n: int = 24, cycles: bool | None = None
         An index into `OUTCOMES`.
 
     Raises:
-        SolverError: If the search for singular points fails.
+        SolverError: If the search for singular points fails, or one of them is degenerate.
     """
     cycles = is_plain(model) if cycles is None else cycles
     options = {"neutral_edges": False, "alternatives": False, "cycles": cycles, "throw": throw}
-    return _classify(singular_points(model, n=n, max_points=6, **options))
+    index, status = _classify(singular_points(model, n=n, max_points=6, **options))
+    report(status, throw)
+    return index
 
 
 @compiled("none")
-def _classify(points: SingularPoints) -> Int[Array, ""]:
+def _classify(points: SingularPoints) -> tuple[Int[Array, ""], Status]:
+    """The outcome, and whether the kinds of the points decide it."""
     kind: Label = points.kind
+    # A neutral stretch that is narrower than a step of the scan shows as one point, with no selection of any order.
+    flat = (kind == "degenerate") & (points.slope == 0) & (points.curvature == 0)
+    undecided = jnp.any((kind == "degenerate") & ~flat)
     ess, branching = jnp.sum((kind == "css") | (kind == "boundary")), jnp.sum(kind == "branching")
-    attractors, neutral = ess + branching, jnp.isfinite(points.neutral[0, 0])
+    attractors, neutral = ess + branching, jnp.isfinite(points.neutral[0, 0]) | jnp.any(flat)
     cases = {
         "cycles": points.status == "unstable_resident",
-        "unresolved": ~points.status.ok,
+        "unresolved": ~points.status.ok | undecided,
         "neutral": neutral & (attractors == 0),
-        "other": neutral | jnp.any(kind == "degenerate") | (attractors == 0) | (attractors > 2),
+        "other": neutral | (attractors == 0) | (attractors > 2),
         "intermediate_ess": (attractors == 1) & (ess == 1),
         "intermediate_branching": attractors == 1,
         "specialist_ess": ess == 2,
         "specialist_branching": branching == 2,
     }
     indices = [OUTCOMES.index(name) for name in cases]
-    return jnp.select(list(cases.values()), indices, OUTCOMES.index("specialist_mixed")).astype(jnp.int32)
+    index = jnp.select(list(cases.values()), indices, OUTCOMES.index("specialist_mixed")).astype(jnp.int32)
+    return index, Status(first_failure((undecided, UNDECIDED)))

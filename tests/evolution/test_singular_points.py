@@ -169,3 +169,16 @@ def test_units_change_no_verdict(rate, length):
     pair = jd.singular_point(Rescaled(), [-0.3 * length, 0.4 * length])
     assert (point.kind, pair.kind, bool(pair.invadable)) == ("branching", "css", True)
     np.testing.assert_allclose(pair.trait / length, [-0.34925662, 0.34925662], atol=1e-8)
+
+
+@pytest.mark.parametrize("sigma", [1e-3, 1e-6, 1e-9])
+def test_a_curvature_that_dwarfs_the_slope_is_not_degenerate(sigma):
+    (point,) = jd.singular_points(Competition(sigma=sigma, optimum=0.13))
+    assert point.kind == "branching"
+    np.testing.assert_allclose([point.trait, point.slope, point.curvature], [0.13, -2, sigma**-2 - 2], rtol=1e-9)
+
+
+@pytest.mark.parametrize("sigma", [1e-3, 1e-6])
+def test_a_search_from_a_guess_judges_a_narrow_kernel_alike(sigma):
+    point = jd.singular_point(Competition(sigma=sigma, optimum=0.13), 0.4)
+    assert point.kind == "branching" and point.slope == pytest.approx(-2)

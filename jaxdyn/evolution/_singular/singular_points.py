@@ -27,13 +27,14 @@ from . import scan as _scan
 from .judging.certificate import certify, vanishes
 from .judging.errors import SIGNIFICANT, errors_of
 from .judging.invader import best_invaders
-from .judging.verdict import DEGENERATE, NONE, classify
+from .judging.verdict import DEGENERATE, NONE, cancellation, classify
 from .many_starts import from_many_starts
 from .point import ERRORS, SingularPoint
 from .points import TOO_MANY_POINTS, SingularPoints
 from .selection import Evidence, Place
 
 _SMOOTH = ("trait", "gradient", "curvature", "slope")
+_FINEST_FEATURE = 0.025  # the share of the range over which an error in fitness is taken to vary
 
 
 def singular_points(
@@ -217,10 +218,16 @@ def _describe(
 
     value = jnp.where(kink, 0.0, value)
     curvature, slope = jnp.where(kink, right * jnp.inf, curvature), jnp.where(kink, turn * jnp.inf, slope)
-    flat = (jnp.abs(curvature) <= noise) | (jnp.abs(slope) <= noise + tolerance(1e-11) * jnp.abs(curvature))
+    # What is left of the gradient shows the error in the residents, which reaches the curvature too.
+    no_curvature = jnp.abs(curvature) <= noise + jnp.where(on_bound, 0.0, jnp.abs(value)) / (_FINEST_FEATURE * width)
+    # The sign of a slope is not in doubt if the scan saw the gradient pass through zero that way.
+    no_slope = jnp.abs(slope) <= noise + jnp.where(slope * turn > 0, 0.0, cancellation(found.cycling)) * jnp.abs(
+        curvature
+    )
+    flat = no_curvature | no_slope
     kind = classify(slope < 0, curvature < 0, degenerate=~kink & (flat | jumps), held=held)
     invader, (height,), (invaded,) = where_needed(real, best_invaders, model, x, found, reach, unit, chunk=16)
-    disruptive, errors = ~held & (curvature > noise), []
+    disruptive, errors = ~held & (curvature > 0) & ~no_curvature, []
     if found.fluctuating:
         off = where_needed(real, errors_of, model, place, box, held.reshape(1, 1), jnp.ones(1), invader, chunk=16)
         trait, kind = (
@@ -250,11 +257,13 @@ def _evidence(model: Evolving, trait: Array, found: Attractor, offsets: Array) -
     """The gradients of mutants at these offsets from the resident; the curvature and slope for the middle one."""
 
     def selection(pair: Float[Array, "2"]) -> tuple[Array, Array]:
-        values = gradient(model, pair[0] + offsets, pair[1:], differentiable(model, pair[1:], found))
+        shift, resident = pair[0], pair[1:]
+        values = gradient(model, resident + shift + offsets, resident, differentiable(model, resident, found))
         return values[len(values) // 2], values
 
-    (curvature, feedback), values = jax.jacfwd(selection, has_aux=True)(jnp.stack([trait, trait]))
-    return values, curvature, curvature + feedback
+    # Mutant and resident move together for the slope, so that a kernel of their difference drops out exactly.
+    (curvature, slope), values = jax.jacfwd(selection, has_aux=True)(jnp.stack([jnp.zeros_like(trait), trait]))
+    return values, curvature, slope
 
 
 def _by_site(function: Callable[..., Any], point: Float[Array, " n"], rest: Any, sites: _Site) -> Any:

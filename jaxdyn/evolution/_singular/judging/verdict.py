@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ...._core.status import define
 from ...._core.tracing import frozen, largest, tolerance
 from ...._solve.spectra import svd
 from ...._solve.stability import instability
@@ -13,8 +14,17 @@ from ..._scale import Box
 from ..morphs import as_matrix, by_morph, is_uncorrelated, variances_of
 from ..selection import Place
 
+UNDECIDED = define(
+    49,
+    "kind_undecided",
+    "The result depends on the kind of a singular point whose slope or curvature is 0 to within rounding; look at it "
+    "with jd.pip. In 32-bit mode, set JAX_ENABLE_X64=1.",
+)
+
 KINDS = ("css", "branching", "repeller", "garden_of_eden", "boundary", "degenerate", "none")
 CSS, BRANCHING, REPELLER, GARDEN_OF_EDEN, BOUNDARY, DEGENERATE, NONE = range(len(KINDS))
+
+_MODERATE = 100.0  # the curvature, in typical rates, of a kernel that spans a tenth of the range
 
 
 class Stability(NamedTuple):
@@ -34,6 +44,15 @@ def classify(attracts: Array, uninvadable: Array, *, degenerate: Array, held: Ar
     """An index into `KINDS`."""
     kind = jnp.where(attracts, jnp.where(uninvadable, CSS, BRANCHING), jnp.where(uninvadable, GARDEN_OF_EDEN, REPELLER))
     return jnp.where(held, BOUNDARY, jnp.where(degenerate, DEGENERATE, kind)).astype(jnp.int32)
+
+
+def cancellation(cycling: Bool[Array, ""]) -> Float[Array, ""]:
+    """The error of a slope, as a share of the curvature.
+
+    The slope is the curvature plus the residents' feedback. Under a narrow kernel both are huge, but they are taken on
+    the same attractor, so that little but rounding is left where they cancel.
+    """
+    return jnp.where(cycling, tolerance(1e-11), tolerance(1e-14))
 
 
 def top_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -73,9 +92,13 @@ def judge(
     curvature = jnp.where(free[:, :, None] & free[:, None], seen.curvature * width[:, None] * width[:, :, None], 0.0)
     slope = seen.slope.reshape(held.size, -1) * width.ravel() * width.reshape(-1, 1)
     slope = restricted(slope, free.ravel(), jnp.zeros(()))
-    size = jnp.maximum(largest(jnp.abs(curvature)), largest(jnp.abs(slope))) + tolerance(1e-13) * seen.unit
+    largest_slope, largest_curvature = largest(jnp.abs(slope)), largest(jnp.abs(curvature))
+    size = jnp.maximum(largest_curvature, largest_slope) + tolerance(1e-13) * seen.unit
+    # The point is only so well located. Beyond the size of the rates, a curvature adds only its rounding error.
     share = jnp.where(found.cycling, tolerance(1e-7), tolerance(1e-9))
-    noise = jnp.where(jnp.any(seen.jump > 0), tolerance(1e-13), share) * size + tolerance(1e-11) * seen.unit
+    smooth_noise = share * jnp.maximum(largest_slope, jnp.minimum(largest_curvature, _MODERATE * seen.unit))
+    smooth_noise += cancellation(found.cycling) * largest_curvature
+    noise = jnp.where(jnp.any(seen.jump > 0), tolerance(1e-13) * size, smooth_noise) + tolerance(1e-11) * seen.unit
     size = size + 2 * noise
     slope = restricted(slope, free.ravel(), size)
     tops = jax.vmap(lambda each, its: top_eigenvalue(restricted(each, its, size)))(curvature, free)
