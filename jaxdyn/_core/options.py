@@ -11,6 +11,9 @@ from jaxtyping import PRNGKeyArray
 
 from .tracing import is_concrete
 
+_LARGEST_TIME_ERROR = 1e-3  # as a share of the time since the start
+_SAME_TIME = 1e-12  # times that differ by less than this share are one time, computed in two ways
+
 
 def whole_number(value: Any, name: str, least: int = 1, most: int = 2**31 - 1) -> int:
     """`value` as an int, from `least` to `most`. A float such as 1e4 will do."""
@@ -27,6 +30,24 @@ def fraction(value: Any, name: str) -> float:
     if not is_concrete(value) or np.ndim(value) or np.asarray(value).dtype.kind != "f" or not 0 < value < 1:
         raise ValueError(f"{name} must be a plain number strictly between 0 and 1, not {value!r}.")
     return float(value)
+
+
+def check_times_fit(ts: Any, name: str) -> None:
+    """Refuse known times, in order along the last axis, that rounding to the working precision would distort."""
+    if not is_concrete(ts):
+        return
+    given, working = np.asarray(ts, float), np.finfo(jnp.result_type(float))
+    rounded = given.astype(working.dtype).astype(float)
+    elapsed, gaps = given - given[..., :1], np.diff(given)
+    error = np.abs(rounded - rounded[..., :1] - elapsed)
+    moved = error > _LARGEST_TIME_ERROR * elapsed + working.eps * elapsed[..., -1:]
+    merged = (np.diff(rounded) == 0) & (gaps > _SAME_TIME * np.abs(given[..., 1:]))
+    if moved.any() or merged.any():
+        largest = np.max(np.abs(given))
+        raise ValueError(
+            f"{name} cannot be held in {working.bits} bits, which near {largest:.7g} round to steps of "
+            f"{np.spacing(working.dtype.type(largest)):.2g}. Count time from the start, or set JAX_ENABLE_X64=1."
+        )
 
 
 def single_key(key: Any) -> PRNGKeyArray:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.compiling import compiled
+from ..._core.options import check_times_fit
 from ..._core.status import Status, report
 from ...dynamics._model import System
 from ...dynamics._simulation.method import MAX_STEPS, Method, checked_times
@@ -31,6 +32,8 @@ def prediction(
 
     data, reach, own = problem.data, quantile(confidence, found.freedom), np.asarray(problem.data.ts)
     times = np.unique(own) if ts is None else np.asarray(checked_times(ts, problem.cases.model.discrete))
+    if ts is not None:
+        check_times_fit(np.union1d(own.min(), ts), "ts")
     wanted = np.clip(times, own[:, :1], np.inf if extrapolate and ts is not None else own[:, -1:])
     shown = wanted == times
     if any(data.increments) and (ts is None or problem.process is not None):

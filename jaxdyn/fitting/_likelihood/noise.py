@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._core.tracing import as_floats, is_concrete
+from ..._core.tracing import as_floats, is_concrete, tolerance
 from .observations import Observations, per_column
 
 Sigma = Float[ArrayLike, "..."] | str | Mapping[str, Any] | None
@@ -17,6 +17,7 @@ Dispersion = Float[ArrayLike, "..."] | Mapping[str, Any] | None
 Table = Float[Array, "series time column"]
 
 _SHIFT = 8  # from here on, four terms of Stirling's series give log Γ to 1e-11
+_LARGE_COUNT = 20  # and from here on to rounding
 
 
 class Spread(eqx.Module):
@@ -93,20 +94,41 @@ def overdispersion(data: Observations, spread: Spread) -> Float[Array, " column"
 
 
 def log_probability(tally: Array, mean: Array, excess: Array | None) -> Array:
-    """Of a count with variance `mean + excess * mean**2`. It keeps its digits as that nears a Poisson count's."""
-    common = tally * jnp.log(jnp.where(tally > 0, mean, 1.0)) - jax.lax.lgamma(jax.lax.stop_gradient(tally) + 1)
+    """Of a count with variance `mean + excess * mean**2`. It keeps its digits as that nears a Poisson count's.
+
+    The terms of size `tally * log(tally)` are cancelled by hand, as in 32 bits they would swamp the result.
+    """
+    some = jnp.where(tally > 0, tally, 1.0)
+    expected = jnp.where(tally > 0, mean, 1.0)
+    common = tally * _log_ratio(expected, some, expected - some) - _factorial_excess(jax.lax.stop_gradient(tally))
+    poisson = common + (tally - mean)
     if excess is None:
-        return common - mean
+        return poisson
     k = 1 / jnp.where(excess == 0, 1.0, excess)
 
-    def remainder(x: Array) -> Array:
-        return (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * x**2)) / x**2) / x**2) / x
-
-    # log Γ(tally + k) - log Γ(k) - tally log k, by Stirling's series at a larger k and the recurrence back from it.
+    # log Γ(tally + k) - log Γ(k), by Stirling's series at a larger k and the recurrence back from it.
     far = k + _SHIFT
-    rising = (tally + far - 0.5) * jnp.log1p(tally / far) - tally + remainder(tally + far) - remainder(far)
-    rising += tally * jnp.log1p(_SHIFT / k) - jnp.log1p(tally[..., None] / (k[..., None] + np.arange(_SHIFT))).sum(-1)
-    return common + jnp.where(excess == 0, -mean, rising - (tally + k) * jnp.log1p(mean / k))
+    rising = (far - 0.5) * jnp.log1p(tally / far) + _stirling_remainder(tally + far) - _stirling_remainder(far)
+    rising -= jnp.log1p(tally[..., None] / (k[..., None] + np.arange(_SHIFT))).sum(-1)
+    shortfall = tally * _log_ratio(tally + far, mean + k, tally - mean + _SHIFT)
+    return jnp.where(excess == 0, poisson, common + shortfall + (rising - k * jnp.log1p(mean / k)))
+
+
+def _log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
+    """log(top / bottom). Where they are close, it is as precise as their `difference`."""
+    close = jnp.abs(difference) < bottom / 2
+    return jnp.where(close, jnp.log1p(jnp.where(close, difference / bottom, 0.0)), jnp.log(top / bottom))
+
+
+def _stirling_remainder(x: Array) -> Array:
+    return (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * x**2)) / x**2) / x**2) / x
+
+
+def _factorial_excess(n: Array) -> Array:
+    """log n! - (n log n - n)."""
+    large = jnp.maximum(n, _LARGE_COUNT)
+    by_series = jnp.log(2 * jnp.pi * large) / 2 + _stirling_remainder(large)
+    return jnp.where(n < _LARGE_COUNT, jax.lax.lgamma(n + 1) - n * jnp.log(jnp.where(n > 0, n, 1.0)) + n, by_series)
 
 
 def negative_log_likelihood(
@@ -114,7 +136,8 @@ def negative_log_likelihood(
 ) -> tuple[Float[Array, ""], Misfit]:
     """Over the `counted` values. A profiled sigma takes its best value, but stays above 100 times `rtol`.
 
-    That floor keeps the likelihood of exact data finite, and the solver's errors out of it.
+    That floor keeps the likelihood of exact data finite, and the solver's errors out of it. In 32 bits it is 8 times
+    `rtol`, as there are fewer digits to spare below the noise of real data.
     """
     counts = counted & data.counts
     expected, observed = jnp.where(counted, expected, 1.0), jnp.where(counted, data.values, 1.0)
@@ -122,7 +145,8 @@ def negative_log_likelihood(
     errors = jnp.where(data.counts, 0.0, target - linked(expected, data))
     number, squares = jnp.sum(counted & ~data.counts, axis=(0, 1)), jnp.sum(errors**2, axis=(0, 1))
     size = jnp.where(data.lognormal, 1.0, jnp.max(jnp.where(data.seen, jnp.abs(data.values), 0.0), axis=(0, 1)))
-    squares = squares + jnp.where(spread.profiled, number * (100 * rtol * jnp.where(size > 0, size, 1.0)) ** 2, 0.0)
+    floor = rtol / tolerance(1e-2) * jnp.where(size > 0, size, 1.0)
+    squares = squares + jnp.where(spread.profiled, number * floor**2, 0.0)
     best = jnp.where(spread.shared, squares.sum() / jnp.maximum(number.sum(), 1), squares / jnp.maximum(number, 1))
     variance = jnp.where(spread.profiled & (number > 0), best, jnp.where(spread.sigma > 0, spread.sigma, jnp.nan) ** 2)
     gaussian = jnp.sum(number * jnp.log(2 * jnp.pi * variance) + squares / variance) / 2

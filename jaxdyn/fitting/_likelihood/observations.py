@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._core.compiling.rewriting import with_flat_powers
+from ..._core.options import check_times_fit
 from ..._core.pickling import HoldsFunctions
 from ..._core.text import suggest
 from ...data._dataset import sampled_name
@@ -127,6 +128,7 @@ def observations(
             if accrued[j] and source in match:
                 has_row[i, : len(times), j] = _own_rows(data, match[source], values[i, : len(times)], j, order)
     kinds = np.array(per_column(noise, used, "noise", None))
+    check_times_fit(ts, "The data's times")
     values[(ts == ts[:, :1])[..., None] & np.array(accrued)] = np.nan  # nothing says when the first interval began
     began: Any = None if has_row.all() else _beginnings(ts, has_row)
     if began is not None:

@@ -22,8 +22,13 @@ from .observations import Observations
 
 
 def solver_policy(system: System, data: Observations, solver: Any, rtol: Any, atol: Any, max_steps: Any) -> Method:
-    """The solver's settings, checked as `simulate` checks them."""
-    return checked_method(system, data.ts, solver, tolerance(1e-8) if rtol is None else rtol, atol, max_steps)
+    """The solver's settings, checked as `simulate` checks them.
+
+    The solver's errors must lie far below the noise of any data, so in 32 bits it is as precise as it can be.
+    """
+    finest = max(1e-8, 8 * float(jnp.finfo(jnp.result_type(float)).eps))
+    rtol, atol = finest if rtol is None else rtol, finest / 100 if atol is None else atol
+    return checked_method(system, data.ts, solver, rtol, atol, max_steps)
 
 
 def solution(
