@@ -59,6 +59,19 @@ def test_a_cycle_checks_its_period_and_repeats_a_table_of_one_period():
     assert jd.cycle(Fed(jd.Forcing([0, 1, 4], [3, 0, 1])), 0.0, throw=False).status == "wrong_period"
 
 
+@pytest.mark.slow
+def test_a_branch_of_cycles_checks_its_period_at_both_ends():
+    class Driven(jd.Model):
+        frequency: float = 1.0
+        period = 2 * np.pi
+
+        def vector_field(self, t, n):
+            return 2 + jnp.sin(self.frequency * t) - n
+
+    branch = jd.continue_cycle(Driven(), "frequency", (1.0, 1.5), jd.cycle(Driven(), 1.0), throw=False)
+    assert branch.status == "wrong_period"
+
+
 def test_a_resident_of_other_parameters_is_refused_unless_they_leave_it_as_it_is():
     resident = jd.resident(Logistic(), 0.5)
     assert jd.invasion_fitness(Logistic(sigma=0.25), 0.0, resident) == pytest.approx(1 - 0.75 * np.exp(-2))

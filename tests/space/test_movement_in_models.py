@@ -106,6 +106,11 @@ def test_the_default_flow_stays_positive():
     assert RING.total(run.final) == pytest.approx(2 * top, rel=0.04) and "Ripples" not in str(run.warnings)
 
 
+def test_a_method_that_cannot_change_its_scheme_fails_where_it_ripples():
+    assert jd.simulate(Drift(), SHARP, [0.0, 5.0], solver="banded", throw=False).status == "rippled"
+    assert jd.simulate(Drift(), SMOOTH, [0.0, 5.0], solver="banded").final.min() > 0
+
+
 @pytest.mark.slow
 def test_each_run_of_a_batch_takes_its_own_scheme_and_has_its_derivative():
     def moment(r, start, scheme="auto"):

@@ -127,7 +127,7 @@ def with_functions_wrapped(tree: Any, wrappers: list[UsersFunction]) -> Any:
     """`tree` with each function that may run a user's code as a `UsersFunction`, which is added to `wrappers`."""
     if eqx.is_array(tree) or not described(split(tree)[1])[1].unwatched:
         return tree
-    if callable(tree) and not _is_our_module(tree):
+    if callable(tree) and not _is_our_module(tree) and not _extends_our_module(tree):
         wrappers.append(UsersFunction(tree))
         return wrappers[-1]
     return _with_parts(tree, lambda part: with_functions_wrapped(part, wrappers))
@@ -145,6 +145,12 @@ def with_functions_unwrapped(tree: Any, wrappers: Sequence[UsersFunction]) -> An
 
 def _is_our_module(node: Any) -> bool:
     return isinstance(node, eqx.Module) and type(node).__module__.startswith("jaxdyn.")
+
+
+def _extends_our_module(node: Any) -> bool:
+    """Whether a solver may use more of it than its call, as it does of a subclass of `Curve`."""
+    is_ours = (base.__module__.startswith("jaxdyn.") for base in type(node).__mro__)
+    return not isinstance(node, UsersModule) and any(is_ours)
 
 
 def _with_parts(node: Any, change: Callable[[Any], Any]) -> Any:

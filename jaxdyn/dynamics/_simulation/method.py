@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.memory import check_fits, float_bytes
-from ..._core.options import whole_number
+from ..._core.options import check_times_fit, whole_number
 from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, first_failure
 from ..._core.tracing import as_floats, frozen, is_concrete, tolerance
 from ..._integrate.banded import Banded
@@ -65,6 +65,7 @@ def checked_times(ts: Any, discrete: bool) -> Float[Array, " time"]:
             raise ValueError("ts must be finite and increasing.")
         if discrete and np.any(known != np.round(known)):
             raise ValueError("The model has discrete time, so ts must be whole numbers, such as jnp.arange(100).")
+    check_times_fit(ts, "ts")
     return times
 
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..._core.compiling import compiled
-from ..._core.options import check_times_fit
 from ..._core.padding import Packed
 from ..._core.second_pass import in_two_passes
 from ..._core.status import OK, Status, mask, report
@@ -94,7 +93,6 @@ def simulate(
     """
     system = System.of(model, y0)
     times = checked_times(ts, model.discrete)
-    check_times_fit(ts, "ts")
     steps = {"dt": dt, "max_step": max_step, "controller": stepsize_controller}
     method = checked_method(system, times, solver, rtol, atol, max_steps, densities=densities, dense=dense, **steps)
     check_memory(system, times, method)

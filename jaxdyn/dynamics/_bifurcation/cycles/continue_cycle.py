@@ -21,6 +21,7 @@ from ...._solve.curves.ends import gathered, in_order, nearest_point, to_front
 from ...._solve.implicit import implicit_root, with_jacobian_of
 from ..._model import Model
 from ..._parameters import admissible
+from ..._periodic import WRONG_PERIOD, breaks_period
 from ..continuation import MOST_POINTS, checked_span, checked_steps
 from ..equilibrium_curve import Dial
 from ..listing import Listing, conclude, end_of
@@ -131,7 +132,13 @@ def _begin(curve: CycleCurve, seed: Seed, span: Array) -> tuple[Float[Array, " m
         lambda c: valid & usable & ~c[2] & (c[3] < len(_OFFSETS)), attempt, carry
     )
     neutral = jnp.min(jnp.abs(curve.multipliers(z[:-1], z[-1], jacobian[:, :-1]) - 1)) < tolerance(1e-8)
-    code = first_failure((~valid, INVALID_PARAMETERS), (~usable, INVALID_INPUT), (~found, NO_START), (neutral, NEUTRAL))
+    code = first_failure(
+        (~valid, INVALID_PARAMETERS),
+        (~usable, INVALID_INPUT),
+        (jnp.any(jax.lax.map(lambda p: breaks_period(curve.system(p)), span)), WRONG_PERIOD),
+        (~found, NO_START),
+        (neutral, NEUTRAL),
+    )
     return z, jacobian, code
 
 
