@@ -43,7 +43,7 @@ def emptied(y0: Vector, y1: Vector, instants: Scalar, negligible: Vector) -> Boo
 
 
 def swamped_by_underflow(y0: Vector, y1: Vector, error_ratio: Vector) -> Bool[Array, " n"]:
-    """The tiny entries whose rates jump, as a product of two of them underflows: a step fails that hardly moves them."""
+    """The tiny entries whose rates jump, as a product of two underflows: a step fails that hardly moves them."""
     is_tiny, change = jnp.abs(y0) < _smallest(y0) ** 0.5, jnp.abs(y1 - y0)
     is_short = jnp.all(change <= 1e-3 * jnp.abs(y0))  # and does not just span the bottom of a trough
     return is_tiny & is_short & (jnp.abs(error_ratio) > 1) & (change < 1e-5 * jnp.abs(y0))

@@ -5,7 +5,7 @@ whole number, a row) until it crosses into the next. Cells that cut sines into q
 each such value monotonic. So two times share all their cells only if nothing switches between them, however briefly.
 
 A smooth event may be as brief. So the middle of a sigmoid, and the peak of a bump, count as switches too.
-Whatever its shape, a narrow bump is an exponential, a power or a quotient of something broad, whose slope can be sampled.
+Any narrow bump is an exponential, a power or a quotient of something broad, whose slope can be sampled.
 An entry of the state whose rate is constant is a clock, and stands for time.
 """
 

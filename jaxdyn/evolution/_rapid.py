@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.tracing import as_floats, frozen, tolerance
+from .._core.tracing import as_floats, frozen
 from .._solve.eigen import leading_eigenvalue
 from ..dynamics._model import Model
 from ..dynamics._parameters import by_field

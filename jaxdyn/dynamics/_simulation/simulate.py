@@ -157,6 +157,6 @@ def _backsolve(adjoint: diffrax.BacksolveAdjoint, problem: Problem, model: Model
     jumps = not problem.timetable.empty or find_thresholds(problem.field, problem.ts[0], problem.y0) is not None
     if model.discrete or jumps or problem.until is not None or problem.dense:
         raise ValueError(
-            "adjoint=BacksolveAdjoint() cannot go with discrete time, jumps, thresholds, tables, pulses, until or dense."
+            "BacksolveAdjoint() cannot go with discrete time, jumps, thresholds, tables, pulses, until or dense."
         )
     return backsolve_for(problem, adjoint)
