@@ -191,7 +191,7 @@ class System(eqx.Module):
         jumps = as_floats(() if model.jumps is None else model.jumps, "jumps").ravel()
         switches = find_switches(field, origin, y, periodic=period is not None)
         if switches is not None and switches.unresolved and not jumps.size:
-            warn_at_each_call(UNRESOLVED.format(type(model).__name__))
+            warn_at_each_call(UNRESOLVED.format(type(getattr(model, "_jaxdyn_viewed", model)).__name__))
         return Timetable(origin, period, jumps if jumps.size else None, pulses, switches)
 
     def drift(self, y: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.text import number
 from .._core.tracing import as_floats, is_concrete
+from .._core.users_code import users_code
 from ..dynamics._forcing import pulse_options
 from ..dynamics._model import Model
 from ..dynamics._parameters import Parametrised
@@ -148,6 +149,17 @@ def rows_by_guild(model: Ecological | FitnessModel, traits: Any, name: str) -> A
     return gathered({key: trait_rows(guilds[key], its, name) for key, its in given.items()})
 
 
+def given_fitness(model: FitnessModel, mutant: Float[Array, "*trait"], traits: Array) -> Float[Array, ""]:
+    """`model.fitness` among the residents `traits`, a row per morph, checked."""
+    name = title(model, "fitness")
+    with users_code(name):
+        value = as_floats(model.fitness(mutant, traits[0] if len(traits) == 1 else traits), f"What {name} returns")
+    if value.shape:
+        several = f" It was given {len(traits)} residents." if len(traits) != 1 else ""
+        raise ValueError(f"{name} returned shape {value.shape}, but must return a scalar.{several}")
+    return value
+
+
 def environment_of(model: Ecological, t: Float[Array, ""], y: Community, *drawn: Any) -> Any:
     """`model.environment`. A random model needs what was `drawn`."""
     if not drawn and is_random(model):
@@ -204,13 +216,13 @@ def _new_others(model: Ecological, method: str, y: Community, env: Any) -> Float
 
 
 def growth_matrices(
-    owner: EvolutionaryModel | Guild, traits: Float[Array, "type *trait"], env: PyTree, like: Community
+    guild: Guild, traits: Float[Array, "type *trait"], env: PyTree, like: Community
 ) -> Float[Array, "type k k"]:
     """`growth` for each row of `traits`, checked, with a scalar as a 1×1 matrix."""
-    classes, name = int(np.prod(like.densities.shape[1:])), title(owner, "growth")
+    classes, name = int(np.prod(like.densities.shape[1:])), title(guild, "growth")
 
     def one(trait: Array) -> Array:
-        rate = as_floats(owner.growth(trait, env), f"What {name} returns")
+        rate = as_floats(guild.growth(trait, env), f"What {name} returns")
         if rate.shape not in ((classes, classes), () if classes == 1 else None):
             wanted = "a scalar" if classes == 1 else f"a {classes}×{classes} matrix"
             cure = (

@@ -16,20 +16,19 @@ from ..dynamics._model import Model
 from ..dynamics._parameters import by_field
 from ._calling import check_model
 from ._community import Community, as_community, gathered, part
-from ._fitness.growth_rate import gradient
 from ._guild import Guild, by_guild, guilds_of, is_random, title, trait_range, within_bounds
 from ._model import (
     CoevolutionModel,
     Evolving,
     FitnessModel,
     environment_of,
+    given_fitness,
     growth_matrices,
     pulse_matrices,
     rows_by_guild,
 )
-from ._resident.attractor import cold_seed
 from ._scale import Box
-from ._singular.morphs import as_covariance, as_matrix
+from ._singular.morphs import as_matrix, guild_covariance
 
 
 def eco_evolutionary(model: Evolving | CoevolutionModel, variance: Any = 1.0) -> Model:
@@ -79,7 +78,7 @@ def eco_evolutionary(model: Evolving | CoevolutionModel, variance: Any = 1.0) ->
 def _variances(model: Any, variance: Any) -> dict[Any, Float[Array, "axis axis"]]:
     guilds = guilds_of(model)
     given = by_guild(model, variance, "variance") if isinstance(variance, Mapping) else dict.fromkeys(guilds, variance)
-    return {name: as_matrix(as_covariance(guild, given[name])) for name, guild in guilds.items()}
+    return {name: as_matrix(guild_covariance(guild, given[name])) for name, guild in guilds.items()}
 
 
 def _filled(cls: type, values: dict[str, Any]) -> Any:
@@ -191,7 +190,9 @@ def _responses(rapid: Any, t: Array, y: Community, pulse: str | None) -> Any:
         if jumps:
             responses[name] = jnp.clip(traits + change.reshape(traits.shape), lower, upper)
             continue
-        responses[name] = _stopped_at_bounds(change, x, lower, upper, Box.of(guild, x).width(x)).reshape(traits.shape)
+        responses[name] = _stopped_at_bounds(change, x, lower, upper, Box.of_guild(guild, x).width(x)).reshape(
+            traits.shape
+        )
     return gathered(responses)
 
 
@@ -212,7 +213,7 @@ def _selection(
 ) -> Float[Array, "morph *trait"]:
     model, own = guild.model, part(y, guild.name)
     if isinstance(model, FitnessModel):
-        return gradient(model, y.traits, y.traits, cold_seed(model, y.traits, cycles=False))
+        return jax.vmap(jax.jacfwd(lambda mutant: given_fitness(model, mutant, y.traits)))(y.traits)
     env = environment_of(model, t, y)
 
     def fitness(trait: Array) -> Array:

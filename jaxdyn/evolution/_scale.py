@@ -5,6 +5,7 @@ scale as k tends to 0 and, with a larger k, a scale that is logarithmic for smal
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,21 +15,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.text import number
 from .._core.tracing import frozen, is_concrete, tolerance
-from ._guild import Guild, guilds_of, title, trait_range
-from ._model import Evolving
-from ._view import layout_of, own
+from ._ecology import Ecology
+from ._guild import Guild, title, trait_range
+from ._layout import SeveralGuilds, Stretch
 
-Traits = Float[Array, "..."]
+Values = Float[Array, "..."]
 
 _WIDE = 100.0  # the ratio of positive bounds from which an undeclared scale is both logarithmic and linear
 
 
-def declared_scale(model: Evolving | Guild) -> np.ndarray:
+def declared_scale(guild: Guild) -> np.ndarray:
     """For each axis "log", "linear", or "" if the model does not say.
 
     A `trait_scale` that is a number or a method has some other meaning, and so has a field that does not fit.
     """
-    guild = model if isinstance(model, Guild) else guilds_of(own(model))[None]
     given, (lower, _) = guild.trait_scale, trait_range(guild)
     words = [given] * lower.size if isinstance(given, str) else given
     if isinstance(words, list | tuple) and words and all(isinstance(word, str) for word in words):
@@ -43,16 +43,16 @@ def declared_scale(model: Evolving | Guild) -> np.ndarray:
     return np.full(lower.shape, "")
 
 
-def is_logarithmic(model: Evolving | Guild) -> bool:
+def is_logarithmic(guild: Guild) -> bool:
     """Whether every axis is declared to be."""
-    return bool(np.all(declared_scale(model) == "log"))
+    return bool(np.all(declared_scale(guild) == "log"))
 
 
-def fineness(model: Evolving | Guild) -> int:
+def fineness(guild: Guild) -> int:
     """2 if constant bounds put a scalar trait on both scales, which then take as many steps each; else 1."""
-    lower, upper = trait_range(model)
+    lower, upper = trait_range(guild)
     wide = is_concrete((lower, upper)) and 0 < _WIDE * float(lower) <= float(upper)
-    return 2 if wide and declared_scale(model) == "" else 1
+    return 2 if wide and declared_scale(guild) == "" else 1
 
 
 class Box(NamedTuple):
@@ -64,39 +64,51 @@ class Box(NamedTuple):
     With guilds, each field has a row per morph, and `rivals` says which morphs are of one guild.
     """
 
-    lower: Traits
-    upper: Traits
-    low: Traits
-    high: Traits
-    extent: Traits
-    k: Traits | None
+    lower: Values
+    upper: Values
+    low: Values
+    high: Values
+    extent: Values
+    k: Values | None
     rivals: Bool[Array, "morph morph"] | None = None
 
     @classmethod
-    def of(cls, model: Evolving | Guild, x: Float[Array, "morph axis"], covariance: Array | None = None) -> "Box":
-        """The model's own bounds, for work near the traits `x`. A guild's trait with no variance is `fixed` there."""
-        if (layout := layout_of(model)) is None:
-            lower, upper = (_known(bound).reshape(-1) for bound in trait_range(model))
-            size = frozen(jnp.maximum(jnp.max(jnp.abs(x), axis=0), 1.0))
-            if not isinstance(model, Guild) or model.name is None:
-                return cls.spanning(model, lower, upper, size=size)
-            box = cls.spanning(model, lower, upper + (lower == upper) * (1 + abs(lower)), size=size)
-            return box._fixing(lower == upper, lower)
-        guilds, boxes = guilds_of(own(model)), {}
-        for its in layout.stretches:
-            rows = its.of(x, shape=its.shape or (1,))
-            box = cls.of(guilds[its.name], rows)
-            boxes[its.name] = (
-                [jnp.broadcast_to(0.0 if field is None else field, rows.shape) for field in box[:6]],
-                box.k,
-            )
-        fields = [
-            layout.joined({name: box[0][i] for name, box in boxes.items()}, 1.0 * (field == "extent"))
-            for i, field in enumerate(cls._fields[:6])
-        ]
-        box = cls._make(map(jnp.asarray, [*fields, layout.guild[:, None] == layout.guild]))
-        box = box._replace(k=None) if all(k is None for _, k in boxes.values()) else box
+    def of(cls, ecology: Ecology, x: Float[Array, "morph axis"], covariance: Array | None = None) -> "Box":
+        """The bounds of the morphs, for work near the traits `x`. A guild's trait with no variance is `fixed` there."""
+        layout, guilds = ecology.layout, ecology.guilds
+        if not isinstance(layout, SeveralGuilds):
+            return cls.of_guild(ecology.guild, x)
+        rows = {stretch.name: stretch.of(x, shape=stretch.shape or (1,)) for stretch in layout.stretches}
+        boxes = {name: cls.of_guild(guilds[name], rows[name]) for name in rows}
+
+        def joined(field: str, padding: float = 0.0) -> Array:
+            values = {name: getattr(box, field) for name, box in boxes.items()}
+            values = {name: jnp.broadcast_to(0.0 if v is None else v, rows[name].shape) for name, v in values.items()}
+            return jnp.asarray(layout.joined(values, padding))
+
+        k = None if all(box.k is None for box in boxes.values()) else joined("k")
+        guild = layout.guild_of_rows(len(x))
+        rivals = jnp.asarray(guild[:, None] == guild)
+        box = cls(joined("lower"), joined("upper"), joined("low"), joined("high"), joined("extent", 1.0), k, rivals)
         return box if covariance is None else box._fixing(jnp.diagonal(covariance, 0, 1, 2) == 0, x)
+
+    @classmethod
+    def of_guild(cls, guild: Guild, x: Float[Array, "morph axis"]) -> "Box":
+        """The bounds of one guild, for work near the traits `x`."""
+        lower, upper = (_known(bound).reshape(-1) for bound in trait_range(guild))
+        size = frozen(jnp.maximum(jnp.max(jnp.abs(x), axis=0), 1.0))
+        if guild.name is None:
+            return cls.spanning(guild, lower, upper, size=size)
+        # The bounds of a named guild may meet, but its trait still needs a scale.
+        box = cls.spanning(guild, lower, upper + (lower == upper) * (1 + abs(lower)), size=size)
+        return box._fixing(lower == upper, lower)
+
+    def of_stretch(self, stretch: Stretch) -> "Box":
+        """The bounds of one of the guilds."""
+        if self.rivals is None:
+            return self
+        axes = math.prod(stretch.shape)
+        return jax.tree.map(lambda field: field[stretch.start, :axes], self._replace(rivals=None))
 
     def _fixing(self, where: Any, at: Any) -> "Box":
         return self._make([*(jnp.where(where, at, bound) for bound in self[:4]), *self[4:]])
@@ -107,9 +119,9 @@ class Box(NamedTuple):
         return np.False_ if self.rivals is None else self.lower == self.upper
 
     @classmethod
-    def spanning(cls, model: Any, lower: Any, upper: Any, *, size: ArrayLike = 1.0, steps: int = 0) -> "Box":
+    def spanning(cls, guild: Guild, lower: Any, upper: Any, *, size: ArrayLike = 1.0, steps: int = 0) -> "Box":
         """Any bounds. A grid of `steps` for the user stays even, unless its first step would pass over a decade."""
-        scale, (lower, upper) = declared_scale(model), jax.tree.map(_known, (lower, upper))
+        scale, (lower, upper) = declared_scale(guild), jax.tree.map(_known, (lower, upper))
         xp: Any = np if is_concrete((lower, upper)) else jnp
         finite = xp.isfinite(upper - lower)
         bent = (lower > 0) & ((scale == "log") | ((scale == "") & (upper >= max(_WIDE, 10 * steps) * lower)))
@@ -132,43 +144,43 @@ class Box(NamedTuple):
         k, scaled = jnp.where(bent, self.k, 1.0), (jnp.where(bent, self.k * x, 1.0) for x in traits)
         return jnp.where(bent, if_bent(k, *scaled), if_linear)
 
-    def width(self, x: Traits) -> Traits:
+    def width(self, x: Values) -> Values:
         """The change of each trait per share of the range. It carries no derivative."""
         linear = jnp.broadcast_to(self.extent, jnp.shape(x))
         return frozen(self._bent(lambda k, kx: -self.extent * jnp.expm1(-kx) / k, linear, x))
 
-    def widening(self, x: Traits) -> Traits | float:
+    def widening(self, x: Values) -> Values | float:
         """The derivative of `width` in the trait."""
         return self._bent(lambda _, kx: self.extent * jnp.exp(-kx), 0.0, x)
 
-    def moved(self, x: Traits, shares: Any) -> Traits:
+    def moved(self, x: Values, shares: Any) -> Values:
         """The traits that lie these shares of the range from `x`."""
         step = self.extent * shares
         bent_step = step if self.k is None else jnp.where(self.k > 0, step, 0.0)
         return self._bent(lambda k, kx: jnp.log1p(jnp.expm1(kx) * jnp.exp(bent_step)) / k, x + step, x)
 
-    def shares(self, start: Traits, end: Traits) -> Traits:
+    def shares(self, start: Values, end: Values) -> Values:
         """How far it is from `start` to `end`: the inverse of `moved`."""
         return self._bent(lambda _, a, b: jnp.log(jnp.expm1(b) / jnp.expm1(a)), end - start, start, end) / self.extent
 
-    def grid(self, shares: Float[np.ndarray, "n *one"]) -> Traits:
+    def grid(self, shares: Float[np.ndarray, "n *one"]) -> Values:
         """The traits at known shares of a finite range. At 0 and 1 they are exactly the bounds."""
         bound, inset = jnp.where(shares < 0.5, self.lower, self.upper), np.where(shares < 0.5, shares, shares - 1)
         return jnp.where(inset == 0, bound, self.moved(bound, inset))
 
-    def inside(self, x: Traits) -> Traits:
+    def inside(self, x: Values) -> Values:
         """The nearest traits at which the model is evaluated."""
         return jnp.where(x <= self.low, self.low, jnp.where(x >= self.high, self.high, x))
 
-    def reported(self, x: Traits) -> Traits:
+    def reported(self, x: Values) -> Values:
         """Traits as the user sees them: exactly on a bound, if they are at it."""
         return jnp.where(x <= self.low, self.lower, jnp.where(x >= self.high, self.upper, x))
 
-    def side(self, x: Traits) -> Traits:
+    def side(self, x: Values) -> Values:
         """-1 at a lower bound, 1 at an upper one, else 0."""
         return jnp.where(x >= self.high, 1.0, jnp.where(x <= self.low, -1.0, 0.0))
 
-    def room(self, x: Traits) -> Traits:
+    def room(self, x: Values) -> Values:
         """How far the nearer bound is, in units of the local width."""
         return jnp.minimum(x - self.lower, self.upper - x) / self.width(x)
 

@@ -23,7 +23,8 @@ from jaxdyn._core.status import Status, listening, report
 from jaxdyn._core.tracing import is_staging, is_untransformed
 from jaxdyn._core.users_code import is_checking_indices, users_code
 from jaxdyn._solve.implicit import implicit_root
-from jaxdyn.evolution._resident.ecology import may_conserve
+from jaxdyn.evolution._calling import ecology_of
+from jaxdyn.evolution._resident.equilibrium import may_conserve
 from jaxdyn.space._tracking import tracked_densities
 from tests.core.edits import rate
 from tests.sweeps.cases import Harvested
@@ -101,7 +102,7 @@ def test_a_probe_runs_in_the_middle_of_a_trace():
         def initial(self, traits):
             return jd.Community(traits, jnp.ones((len(traits), 2)))
 
-    assert jax.jit(lambda rate: may_conserve(Closed(rate)))(1.0)
+    assert jax.jit(lambda rate: may_conserve(ecology_of(Closed(rate))))(1.0)
 
 
 def test_only_a_program_with_a_callback_is_kept_off_the_disk():

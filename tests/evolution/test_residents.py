@@ -11,8 +11,8 @@ from scipy.optimize import brentq, minimize_scalar
 
 import jaxdyn as jd
 from jaxdyn._solve.positive import Candidate
-from jaxdyn.evolution._resident.certificate import certified
-from jaxdyn.evolution._resident.ecology import Ecology, system_of
+from jaxdyn.evolution._calling import ecology_of
+from jaxdyn.evolution._resident.equilibrium import EquilibriumProblem, certified
 from tests.evolution.examples import Competition
 from tests.helpers import central_difference
 
@@ -242,8 +242,9 @@ def test_the_certificate_judges_a_state_however_it_was_found(model, y, absent, v
 
 @jax.jit
 def judged(model, y, absent):
-    ecology = Ecology.of(system_of(model, jnp.array([0.5])), 0 * y, hold=isinstance(model, Pond), smooth=False)
-    found = certified(ecology, Candidate(y, absent, jnp.array(True), jnp.zeros(())))
+    system = ecology_of(model).system(jnp.array([0.5]))
+    problem = EquilibriumProblem.of(system, 0 * y, hold=isinstance(model, Pond), smooth=False)
+    found = certified(problem, Candidate(y, absent, jnp.array(True), jnp.zeros(())))
     return found.converged, found.stable
 
 

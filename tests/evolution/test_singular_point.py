@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxdyn as jd
-from jaxdyn.evolution._resident.attractor import cold_seed
+from jaxdyn.evolution._calling import ecology_of
+from jaxdyn.evolution._resident.attractors import cold_seed
 from jaxdyn.evolution._scale import Box
 from jaxdyn.evolution._singular.judging.certificate import certify
 from jaxdyn.evolution._singular.selection import Place, evidence
@@ -196,8 +197,9 @@ def test_the_certificate_refuses_a_near_miss_and_a_gradient_that_only_fades(rate
             return rate * (jnp.exp(-(mutant**2) / 2) - jnp.exp(-(resident**2) / 2))
 
     def code(x):
-        found, box = cold_seed(Hill(), x, cycles=False), Box.of(Hill(), x)
-        return certify(Hill(), Place(x, found, evidence(Hill(), x, found, box)), box)
+        ecology = ecology_of(Hill())
+        found, box = cold_seed(ecology, x, cycles=False), Box.of(ecology, x)
+        return certify(ecology, Place(x, found, evidence(ecology, x, found, box)), box)
 
     codes = jax.jit(jax.vmap(code))(jnp.array([1e-9, 1e-4, 6.0]).reshape(3, 1, 1))
     assert list(jd.Status(codes).name) == ["ok", "not_singular", "not_singular"]

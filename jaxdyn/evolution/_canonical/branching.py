@@ -19,18 +19,16 @@ from ..._core.status import OK, Status, define
 from ..._core.tracing import is_concrete, is_staging
 from .._calling import with_cycles_if_needed
 from .._community import Community
-from .._fitness.growth_rate import abundance, fitness
-from .._guild import trait_range
-from .._model import Evolving, FitnessModel
-from .._resident.attractor import Attractor, cold_seed, system_of
-from .._resident.ecology import default_anchor
+from .._ecology import Ecology
+from .._fitness.growth_rate import fitness
+from .._guild import title
+from .._resident.attractors import Attractor, Guess, cold_seed
 from .._scale import Box
 from .._singular.judging.errors import SIGNIFICANT, errors_of
 from .._singular.judging.invader import best_invaders
 from .._singular.judging.verdict import judge
-from .._singular.morphs import MOST_TRAITS, as_traits, first_seed
+from .._singular.morphs import MOST_TRAITS
 from .._singular.selection import Place, evidence
-from .._view import changed, layout_of, thinned
 from .canonical import Start
 from .history import EVENTS, Evolution, Log
 from .segment import logarithmic_guilds, segment
@@ -58,13 +56,13 @@ class _Outlook(NamedTuple):
 
 @compiled("none")
 def _outlook(
-    model: Evolving, x: Array, present: Array, found: Attractor, covariance: Array, split: Array, policy: Policy
+    ecology: Ecology, x: Array, present: Array, found: Attractor, covariance: Array, split: Array, policy: Policy
 ) -> _Outlook:
-    box, layer, model = Box.of(model, x, covariance), policy.layer(model, x), thinned(model, present)
+    box, layer, ecology = Box.of(ecology, x, covariance), policy.layer(ecology, x), ecology.with_only(present)
     x = box.inside(x)
-    place = Place(x, found, seen := evidence(model, x, found, box, layer))
+    place = Place(x, found, seen := evidence(ecology, x, found, box, layer))
     fixed, width = place.held(box) | ~present[:, None], box.width(x)
-    _, tests, _ = judge(place, box, fixed, abundance(model, as_traits(model, x), found), covariance)
+    _, tests, _ = judge(place, box, fixed, found.abundance(ecology, ecology.as_traits(x)), covariance)
     v = split * tests.direction / jnp.maximum(jnp.linalg.norm(tests.direction / width, axis=1), 1e-30)[:, None]
 
     def along(matrices: Array) -> Array:
@@ -73,9 +71,9 @@ def _outlook(
     urge, own_slope = along(seen.curvature), along(jnp.einsum("mamb->mab", seen.slope))
     branches = tests.convergence & (urge > jnp.maximum(own_slope, 0.0))  # the halves must invade each other
     ripe = jnp.abs(jnp.sum(jnp.where(fixed, 0.0, seen.gradient) * v, axis=1)) < urge / 4
-    invader, height, invadable = best_invaders(model, x, found, box, seen.unit)
-    if found.fluctuating:  # what the noise does not decide does not happen
-        noise = errors_of(model, place, box, fixed, covariance, invader)
+    invader, height, invadable = best_invaders(ecology, x, found, box, seen.unit)
+    if ecology.run is not None:  # what the noise does not decide does not happen
+        noise = errors_of(ecology, place, box, fixed, covariance, invader)
         branches, invadable = branches & noise.decided[0], invadable & (height > SIGNIFICANT * noise.invader_fitness)
     halves = jnp.clip(box.moved(x, jnp.stack([-v, v]) / width), box.lower, box.upper)
     return _Outlook(halves, urge * branches, ripe, invader, invadable & (height > 0))
@@ -133,7 +131,7 @@ class _Tree:
 
 @recognising_once()
 def grow_tree(
-    model: Evolving,
+    ecology: Ecology,
     start: Start,
     ts: Float[Array, " time"],
     covariance: Array,
@@ -144,62 +142,62 @@ def grow_tree(
     cycles: bool,
 ) -> Evolution:
     """`evolve` with branching."""
-    if is_staging() or not is_concrete((model, start, ts, covariance)):
+    if is_staging() or not is_concrete((ecology, start, ts, covariance)):
         raise ValueError("branching=True adds morphs as it goes, so it cannot run under jit, vmap or grad.")
-    layout, times = layout_of(model), np.asarray(ts)
-    guilds = np.zeros(len(start.x), int) if layout is None else layout.guild
+    layout, times = ecology.layout, np.asarray(ts)
+    guilds = layout.guild_of_rows(len(start.x))
     least, most = max(np.bincount(guilds)), MOST_TRAITS // (start.x.shape[1] * (guilds[-1] + 1))
     if not least <= max_morphs <= most:
         raise ValueError(f"max_morphs must be from {least} to {most} here, not {max_morphs}.")
-    if isinstance(model, FitnessModel):
-        _check_takes_several(model, start.x)
-    tree = _Tree(np.asarray(start.x), guilds, 0 if isinstance(model, FitnessModel) else max_morphs, len(times))
-    narrow = model
-    if layout is not None:
-        model = changed(model, layout=layout.resized([max_morphs] * len(layout.stretches)))
+    if not ecology.has_densities:
+        _check_takes_several(ecology, start.x)
+    tree = _Tree(np.asarray(start.x), guilds, max_morphs if ecology.has_densities else 0, len(times))
+    narrow, ecology = ecology, ecology.replace(layout=layout.resized([max_morphs] * len(layout.names)))
+    if ecology.has_guilds:
         covariance = jax.device_put(np.asarray(covariance)[tree.source])
-    seed, entries = _padded_seed(narrow, model, start, tuple(tree.column.tolist()), cycles)
+    guess, entries = _padded_guess(narrow, ecology, start, tuple(tree.column.tolist()), cycles)
     now, rest, armed, steps = float(times[0]), _REST * split, True, 0
 
     with contextlib.ExitStack() as stack:
         advance = None
         while True:
             present, since = tree.column >= 0, times >= now
-            seed = dataclasses.replace(seed, may_cycle=False)  # one structure for every run, so one compilation
             start = Start(
-                *jax.device_put((tree.x.copy(), present, seed, np.array(now - times[0], ts.dtype), np.array(armed)))
+                *jax.device_put((tree.x.copy(), present, guess, np.array(now - times[0], ts.dtype), np.array(armed)))
             )
             policy = dataclasses.replace(policy, rest=np.array(rest, ts.dtype))
-            part, seed = with_cycles_if_needed(segment, model, start, ts, covariance, policy, cycles=cycles)
+            part, found = with_cycles_if_needed(segment, ecology, start, ts, covariance, policy, cycles=cycles)
+            guess = found.guess
             part = jax.device_get(part)
             steps, now = steps + int(part.steps), float(part.reached)
             if part._ending == FAILED or len(tree.paths) > _MOST_LINEAGES:
                 code = part.status.code if part._ending == FAILED else ENDLESS_BRANCHING
-                return _result(model, tree, ts, now, steps, FAILED, int(code))
+                return _result(ecology, tree, ts, now, steps, FAILED, int(code))
             tree.extend(part, since)
             if advance is not None:
                 advance(int(np.sum(since & (times < now))))
             elif len(tree.paths) > _LONG_WORK:
                 advance = stack.enter_context(progress_bar("Evolving", len(times), done=int(np.sum(times < now))))
             if part._ending != RESTING:
-                return _result(model, tree, ts, now, steps, int(part._ending), OK)
+                return _result(ecology, tree, ts, now, steps, int(part._ending), OK)
 
             x, present, share = jax.device_put((tree.x.copy(), tree.column >= 0, np.array(split)))
-            ahead = jax.device_get(_outlook(model, x, present, seed, covariance, share, policy))
+            ahead = jax.device_get(_outlook(ecology, x, present, found, covariance, share, policy))
             if np.any((ahead.urge > 0) & ~ahead.ripe) and rest > _NEAREST_REST:
                 rest, armed = rest / 10, True
             elif np.any(ahead.invadable) and not np.any(ahead.urge > 0) and rest > _NEAREST_REST:
                 rest, armed = _NEAREST_REST, True  # until then, the invader may only be a step that is yet to be taken
             else:
-                seed, armed = _diversify(tree, ahead, seed, now, max_morphs, invasions, np.asarray(entries))
+                guess, armed = _diversify(tree, ahead, found, now, max_morphs, invasions, np.asarray(entries))
                 rest = _REST * split
 
 
 def _diversify(
-    tree: _Tree, ahead: Any, seed: Attractor, now: float, max_morphs: int, invasions: bool, entries: np.ndarray
-) -> tuple[Attractor, bool]:
-    """Split the morphs that branch, or let in an invader. Gives the new seed, and whether a morph was added."""
-    y, lineages = np.array(seed.y), len(tree.paths)
+    tree: _Tree, ahead: Any, found: Attractor, now: float, max_morphs: int, invasions: bool, entries: np.ndarray
+) -> tuple[Guess, bool]:
+    """Split the morphs that branch, or let in an invader. Gives the next guess, and whether a morph was added."""
+    y, lineages = np.array(found.y), len(tree.paths)
+    invader = donor = np.zeros(len(y), bool)
     parents = [slot for slot in np.argsort(-ahead.urge) if ahead.urge[slot] > 0 and ahead.ripe[slot]]
     for slot in parents:
         trait, guild = tree.x[slot].copy(), int(tree.guild[slot])
@@ -212,56 +210,54 @@ def _diversify(
         y[entries == slot] = y[entries == new] = y[entries == slot] / 2
     for guild in np.flatnonzero(ahead.invadable).tolist() if not parents else ():
         if invasions and tree.alive(guild) < max_morphs:
-            donor, new = np.argmax((tree.column >= 0) & (tree.guild == guild)), tree.add(ahead.invader[guild], guild)
+            rivals = np.flatnonzero((tree.column >= 0) & (tree.guild == guild))
+            new = tree.add(ahead.invader[guild], guild)
+            invader, donor = entries == new, np.isin(entries, rivals[:1])
             tree.note("invasion", now, -1, ahead.invader[guild], tree.column[new])
-            if seed.fluctuating and tree.guild[donor] == guild:
-                y[entries == new], y[entries == donor] = 0.01 * y[entries == donor], 0.99 * y[entries == donor]
             break
         tree.note("morph_limit" if invasions else "invadable", now, -1, ahead.invader[guild], guild)
-    # A long run starts from its anchor, where a new morph must have a share.
-    return dataclasses.replace(seed, y=y, anchor=y if seed.fluctuating else seed.anchor), len(tree.paths) > lineages
+    return found.guess_after_invasion(y, invader, donor), len(tree.paths) > lineages
 
 
 @compiled("none")
-def _padded_seed(
-    narrow: Evolving, model: Evolving, start: Start, rows: tuple[int, ...], cycles: bool
-) -> tuple[Attractor, Float[Array, " n"]]:
-    """The first seed with the morphs in their slots, and the slot of each entry of that state, or -1.
+def _padded_guess(
+    narrow: Ecology, ecology: Ecology, start: Start, rows: tuple[int, ...], cycles: bool
+) -> tuple[Guess, Float[Array, " n"]]:
+    """The first guess with the morphs in their slots, and the slot of each entry of that state, or -1.
 
     The conserved totals of the start hold however many morphs are added.
     """
-    seed = first_seed(narrow, start.x, start.chosen, cycles)
-    if isinstance(narrow, FitnessModel) or isinstance(model, FitnessModel):
-        return seed, seed.y
-    system = system_of(narrow, as_traits(narrow, start.x))
-    anchor, index = jnp.where(jnp.any(seed.anchor != 0), seed.anchor, default_anchor(system)), np.array(rows)
+    seed = cold_seed(narrow, narrow.as_traits(start.x), cycles=cycles).starting_from(start.chosen)
+    if not ecology.has_densities:
+        return seed.guess, seed.y
+    system = narrow.system(narrow.as_traits(start.x))
+    anchor, index = system.anchor_or_default(seed.anchor), np.array(rows)
     shape = (-1, *[1] * (system.like.densities.ndim - 1))
     source = np.maximum.accumulate(index)  # a free slot copies the layout of a morph of its guild
 
     def padded(y: Array, factor: Any = index >= 0, others: float = 1.0) -> Array:
         state = system.state(y)
         densities = state.densities[source] * factor.reshape(shape)
-        return model._pack(
-            Community(state.traits[source], densities, None if state.others is None else others * state.others)
-        )
+        community = Community(state.traits[source], densities, None if state.others is None else others * state.others)
+        return ecology.flat_state(ecology.to_model(community))
 
     slots = padded(jnp.ones(seed.y.shape), np.arange(len(index)), -1.0)
-    return dataclasses.replace(seed, y=padded(seed.y), anchor=padded(anchor)), slots
+    return seed.guess._replace(y=padded(seed.y), anchor=padded(anchor)), slots
 
 
-def _check_takes_several(model: FitnessModel, x: Array) -> None:
-    seed = cold_seed(model, x, cycles=False)
+def _check_takes_several(ecology: Ecology, x: Array) -> None:
+    seed = cold_seed(ecology, x, cycles=False)
     try:
         for morphs in (2, 3):
-            traits = as_traits(model, jnp.repeat(x[:1], morphs, axis=0))
-            jax.eval_shape(lambda rows: fitness(model, rows, rows, seed), traits)
+            traits = ecology.as_traits(jnp.repeat(x[:1], morphs, axis=0))
+            jax.eval_shape(lambda rows: fitness(ecology, rows, rows, seed), traits)
     except (TypeError, ValueError) as error:
-        name = type(model).__name__
+        name = title(ecology.model)
         raise ValueError(f"{name} cannot branch, as its fitness does not take a row per resident morph.") from error
 
 
-def _result(model: Evolving, tree: _Tree, ts: Array, now: float, steps: int, ending: int, code: int) -> Evolution:
-    shape, layout = trait_range(model)[0].shape, layout_of(model)
+def _result(ecology: Ecology, tree: _Tree, ts: Array, now: float, steps: int, ending: int, code: int) -> Evolution:
+    shape, layout = ecology.layout.shape, ecology.layout
     order = np.argsort(tree.owners, kind="stable")  # the lineages of a guild lie together
     place = np.append(np.argsort(order), -1)
 
@@ -278,9 +274,15 @@ def _result(model: Evolving, tree: _Tree, ts: Array, now: float, steps: int, end
         np.stack(tree.paths, axis=1)[:, order].reshape(len(ts), -1, *shape),
         tree.last if code == OK else None,
     )
-    floats = [traits, by_lineage(tree.x), now, 0.0 if last is None else last.period]
-    floats.append(None if last is None or last.stderr is None else by_lineage(last.stderr))
-    traits, final, reached, period, stderr = jax.tree.map(lambda each: np.where(code == OK, each, np.nan), floats)
-    arrays = traits, final, reached, np.int32(steps), Status(np.int32(code)), np.int32(ending), Log(*columns)  # pyright: ignore[reportArgumentType]
-    layout = layout and layout.resized(np.bincount(tree.owners))
-    return Evolution(ts, *jax.device_put(arrays), logarithmic_guilds(model), *jax.device_put((period, stderr)), layout)  # pyright: ignore[reportCallIssue]
+    period = 0.0 if last is None else last.period
+    stderr = None if last is None or last.stderr is None else by_lineage(last.stderr)
+    floats = {"traits": traits, "final": by_lineage(tree.x), "reached": now, "_period": period, "stderr": stderr}
+    fields: dict[str, Any] = jax.tree.map(lambda each: np.where(code == OK, each, np.nan), floats)
+    failure: Any = np.int32(code)
+    fields |= {"steps": np.int32(steps), "status": Status(failure), "_ending": np.int32(ending), "_log": Log(*columns)}
+    return Evolution(
+        ts=ts,
+        _logarithmic=logarithmic_guilds(ecology),
+        _layout=layout.resized(np.bincount(tree.owners)),
+        **jax.device_put(fields),
+    )

@@ -13,26 +13,13 @@ from ..._integrate.driver import NO_TERM, PlainLoops, drive
 from ..._integrate.explicit import QuarticInterpolation
 from ..._solve.bracket import first_positive
 from ..._solve.linear import generic_direction
-from .._model import EvolutionaryModel, Evolving
-from .._resident.attractor import Attractor, system_of
+from .._ecology import Ecology
+from .._resident.attractors import Attractor, Guess, cold_seed
 from .._resident.estimates import jackknife
 from .._scale import Box
-from .._singular.morphs import as_traits, first_seed, refusal
-from .._view import run_of
+from .._singular.morphs import refusal
 from .recurrence import Recurrence
-from .stepping import (
-    FAILED,
-    FINISHED,
-    RUNNING,
-    STOPPED,
-    Accepted,
-    Control,
-    Course,
-    Policy,
-    Progress,
-    Solver,
-    others_on,
-)
+from .stepping import FAILED, FINISHED, RUNNING, STOPPED, Accepted, Control, Course, Policy, Progress, Solver, others_on
 from .trait_step import Linearisation
 from .velocity import Equation, Motion
 
@@ -44,7 +31,7 @@ class Start(NamedTuple):
 
     x: Float[Array, "morph axis"]
     present: Bool[Array, " morph"]
-    chosen: Attractor | None
+    chosen: Guess | None
     time: Float[Array, ""]
     armed: Bool[Array, ""]
 
@@ -67,12 +54,12 @@ class Run(NamedTuple):
     stderr: Float[Array, "morph axis"] | None
 
 
-def run_canonical(model: Evolving, start: Start, ts: Array, covariance: Array, policy: Policy, cycles: bool) -> Run:
+def run_canonical(ecology: Ecology, start: Start, ts: Array, covariance: Array, policy: Policy, cycles: bool) -> Run:
     """Differentiable in both modes, by forward Jacobians: the cost grows with the number of inputs that vary."""
-    bad = refusal(model, start.x, covariance, start.present, start.chosen)
+    bad = refusal(ecology, start.x, covariance, start.present, start.chosen)
     bad = first_failure((bad != OK, bad), (~jnp.all(jnp.isfinite(ts)) | jnp.any(jnp.diff(ts) < 0), INVALID_INPUT))
-    seed = first_seed(model, start.x, start.chosen, cycles)
-    args = model, start._replace(chosen=seed), ts - ts[0], covariance, policy
+    seed = cold_seed(ecology, ecology.as_traits(start.x), cycles=cycles).starting_from(start.chosen)
+    args = ecology, start._replace(chosen=None), seed, ts - ts[0], covariance, policy
     run = smoothly_where_needed(bad == OK, _in_floats, *args, chunk=_CHUNK)
     return run._replace(
         found=jax.tree.map(lambda value, like: frozen(value).astype(like.dtype), run.found, seed),
@@ -88,24 +75,23 @@ def _in_floats(*args: Any) -> Run:
     return jax.tree.map(lambda leaf: leaf.astype(float), _integrate(*args))
 
 
-def _integrate(model: Evolving, start: Start, times: Array, covariance: Array, policy: Policy) -> Run:
-    box, (morphs, _), seed = Box.of(model, start.x, covariance), start.x.shape, start.chosen
-    assert seed is not None
+def _integrate(ecology: Ecology, start: Start, seed: Attractor, times: Array, covariance: Array, policy: Policy) -> Run:
+    box, morphs = Box.of(ecology, start.x, covariance), len(start.x)
     # A start on a bound keeps its derivative, which points inwards.
     x = frozen(box.inside(start.x)) + (start.x - frozen(start.x))
     zero, no, count = jnp.zeros(()), jnp.array(False), jnp.int32(0)
-    typical = system_of(model, as_traits(model, x)).start if isinstance(model, EvolutionaryModel) else seed.y
+    typical = ecology.initial_state(ecology.as_traits(x))
     at_rest = Motion(jnp.zeros(x.shape), jnp.zeros(x.shape, bool), jnp.zeros(morphs), seed.y, no)
     blank = jnp.zeros((x.size, x.size)), jnp.zeros((len(seed.y), x.size))
     at = Linearisation(x, seed, at_rest, *blank, start.present, 0.1 * frozen(typical))
-    never, others = jnp.full(morphs, jnp.inf), jnp.full(len(others_on(model, x, seed)), jnp.inf)
+    never, others = jnp.full(morphs, jnp.inf), jnp.full(len(others_on(ecology, x, seed)), jnp.inf)
     last = QuarticInterpolation(start.time, start.time, x, x, jnp.zeros((3, *x.shape)))
     recurrence = Recurrence(frozen(x), jnp.zeros(x.shape), zero, zero, zero) if x.size > 1 else None
-    scatter = None if (run := run_of(model)) is None else jnp.zeros((run.blocks, x.size))
+    scatter = None if (run := ecology.run) is None else jnp.zeros((run.blocks, x.size))
     events = never, start.present & no, others
     first = Accepted(at, zero, generic_direction(x.size), start.armed, zero, last, *events, recurrence, scatter)
 
-    course = Course(Equation(model, box, covariance, policy.layer(model, x)), policy, frozen(times[-1]))
+    course = Course(Equation(ecology, box, covariance, policy.layer(ecology, x)), policy, frozen(times[-1]))
     control = Control(Progress(start.time, no, count + RUNNING, count, no, count))
     options = {"adjoint": PlainLoops(), "ts": jnp.where(times < start.time, start.time, times)}
     path, state, progress, _ = drive(NO_TERM, Solver(first), control, start.time, x, course, **options)

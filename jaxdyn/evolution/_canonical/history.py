@@ -12,7 +12,7 @@ from ..._core.labels import label
 from ..._core.status import OK, Status
 from ..._core.text import number, table
 from ..._core.tracing import is_concrete
-from .._layout import Layout
+from .._layout import Layout, SeveralGuilds
 
 OUTCOMES = ("finished", "resident_lost", "stopped", "failed")
 EVENTS = (
@@ -82,8 +82,8 @@ class Evolution(eqx.Module):
     _log: Log
     _logarithmic: tuple[str | None, ...] = eqx.field(static=True)  # the guilds that are drawn so
     _period: Float[Array, ""]
-    stderr: Float[Array, "morph *trait"] | Any = None
-    _layout: Layout | None = eqx.field(static=True, default=None)
+    stderr: Float[Array, "morph *trait"] | Any
+    _layout: Layout = eqx.field(static=True)
 
     @property
     def period(self) -> Float[Array, ""]:
@@ -132,7 +132,7 @@ class Evolution(eqx.Module):
         events = [(e.time, e.kind, e.guild, e.morph, e.trait, e._detail()) for e in self.events]
         lines += [_table(("time", "event", "guild", "morph", "trait", "detail"), events)] if events else []
         finals = []
-        for name in [None] if self._layout is None else [its.name for its in self._layout.stretches]:
+        for name in self._layout.names:
             final, stderr = jax.device_get(
                 [x if name is None or x is None else x[name] for x in (self.final, self.stderr)]
             )
@@ -156,16 +156,16 @@ def _table(header: tuple[str, ...], rows: list[tuple[Any, ...]]) -> str:
     return table([header[i] for i in kept], [["" if row[i] is None else row[i] for i in kept] for row in rows])
 
 
-def _listed(log: Any, layout: Layout | None) -> list[Any]:
+def _listed(log: Any, layout: Layout) -> list[Any]:
     if log.time.ndim > 1:
         return [_listed(Log(*each), layout) for each in zip(*log, strict=True)]
     events = []
     for i in np.argsort(log.time, kind="stable")[: np.sum(np.isfinite(log.time))]:
         kind, morph, detail, trait = EVENTS[log.kind[i]], int(log.morph[i]), int(log.detail[i]), log.trait[i]
         new, guild, first = detail if kind in ("branching", "invasion") else None, None, 0
-        if layout is not None and not np.any(np.isnan(trait)):
+        if isinstance(layout, SeveralGuilds) and not np.any(np.isnan(trait)):
             row = morph if morph >= 0 else new
-            guild, first, _, shape, *_ = layout.stretches[detail if row is None else layout.guild[row]]
+            guild, first, _, shape, *_ = layout.stretches[detail if row is None else layout.guild_of_rows(row + 1)[row]]
             trait = trait.ravel()[: int(np.prod(shape))].reshape(shape)
         event = EvolutionEvent(
             kind,

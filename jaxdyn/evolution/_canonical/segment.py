@@ -10,29 +10,26 @@ from ..._core.compiling import compiled
 from ..._core.status import OK, Status, mask
 from ..._core.tracing import frozen
 from .._calling import tier_of
-from .._guild import guilds_of
-from .._model import Evolving
-from .._resident.attractor import Attractor
+from .._ecology import Ecology
+from .._resident.attractors import Attractor
 from .._scale import is_logarithmic
-from .._singular.morphs import as_traits
-from .._view import layout_of, own
 from .canonical import Run, Start, run_canonical
 from .history import EVENTS, Evolution, Log
 from .stepping import FAILED, LOST, STOPPED, Policy
 
 
-def _tier(model: Evolving, start: Start, *args: Any) -> Any:
+def _tier(ecology: Ecology, start: Start, *args: Any) -> Any:
     """A run with few traits, on equilibria, is too brief to be worth optimising."""
-    tier = tier_of(model, args[-1])
+    tier = tier_of(ecology, args[-1])
     return "scalars" if tier == "none" and start.x.size > 8 else tier
 
 
 @compiled(_tier)
 def segment(
-    model: Evolving, start: Start, ts: Float[Array, " time"], covariance: Array, policy: Policy, cycles: bool
+    ecology: Ecology, start: Start, ts: Float[Array, " time"], covariance: Array, policy: Policy, cycles: bool
 ) -> tuple[tuple[Evolution, Attractor], Bool[Array, ""]]:
     """The result and the last attractor, and whether allowing cycles could change them."""
-    run = run_canonical(model, start, ts, covariance, policy, cycles)
+    run = run_canonical(ecology, start, ts, covariance, policy, cycles)
     ok, times = run.ending != FAILED, frozen(ts - ts[0])
     shown = start.present & (times[:, None] <= frozen(run.reached)) & (times[:, None] < frozen(run.removed))
     # A failed run is left to `mask`, which makes its derivatives NaN too.
@@ -40,7 +37,7 @@ def segment(
     final = jnp.where((start.present & jnp.isinf(run.removed))[:, None] | ~ok, run.x, jnp.nan)
     # Where the resident is lost is only bracketed, so it has no derivative.
     undefined = _undefined_if(run.ending == LOST, run.x)
-    final = as_traits(model, final + undefined)
+    final = ecology.as_traits(final + undefined)
     result = Evolution(
         ts=ts,
         traits=mask(path.reshape(len(ts), *final.shape), ok),
@@ -49,23 +46,23 @@ def segment(
         steps=run.steps,
         status=Status(jnp.where(ok, OK, run.code)),
         _ending=run.ending,
-        _log=_log(model, frozen(run), frozen(ts[0]), start.present),
-        _logarithmic=logarithmic_guilds(model),
+        _log=_log(ecology, frozen(run), frozen(ts[0]), start.present),
+        _logarithmic=logarithmic_guilds(ecology),
         _period=mask(frozen(run.period), ok),
-        stderr=None if run.stderr is None else frozen(as_traits(model, run.stderr) + 0 * final),
-        _layout=layout_of(model),
+        stderr=None if run.stderr is None else frozen(ecology.as_traits(run.stderr) + 0 * final),
+        _layout=ecology.layout,
     )
     return (result, run.found), run.incomplete
 
 
-def logarithmic_guilds(model: Evolving) -> tuple[str | None, ...]:
+def logarithmic_guilds(ecology: Ecology) -> tuple[str | None, ...]:
     """The guilds whose traits are drawn on a logarithmic scale."""
-    return tuple(name for name, guild in guilds_of(own(model)).items() if is_logarithmic(guild))
+    return tuple(name for name, guild in ecology.guilds.items() if is_logarithmic(guild))
 
 
-def _log(model: Evolving, run: Run, origin: Array, present: Array) -> Log:
+def _log(ecology: Ecology, run: Run, origin: Array, present: Array) -> Log:
     """A row for each of the others, one for each morph, and one for the end."""
-    traits, morphs, others = as_traits(model, run.x), len(run.x), len(run.vanished)
+    traits, morphs, others = ecology.as_traits(run.x), len(run.x), len(run.vanished)
     alive = present & jnp.isinf(run.removed)
     only = jnp.where(jnp.sum(alive) == 1, jnp.argmax(alive), -1)
     ended = jnp.where((run.ending == LOST) | (run.ending == STOPPED), run.reached, jnp.inf)

@@ -16,13 +16,11 @@ from ..._integrate.driver import AbstractController, stop_if
 from ..._integrate.explicit import AbstractFieldSolver, QuarticInterpolation
 from ..._solve.conditions import level_of
 from ..._solve.linear import norm, solve
-from .._model import Evolving
-from .._resident.attractor import Attractor
+from .._ecology import Ecology
+from .._resident.attractors import Attractor
 from .._resident.estimates import leaving_out
 from .._scale import Box
-from .._singular.morphs import as_traits, community_on, shown
 from .._singular.selection import may_have_kinks
-from .._view import can_thin, thinned
 from .recurrence import Recurrence
 from .trait_step import Linearisation, Step, attempt, linearise, snap_distance
 from .velocity import Equation, motion
@@ -47,11 +45,10 @@ class Policy(eqx.Module):
     rest: Float[Array, ""] | None
     until: Callable[[Array], Any] | None
     max_steps: int = eqx.field(static=True)
-    single: bool = eqx.field(static=True)
 
-    def layer(self, model: Evolving, x: Float[Array, "morph axis"]) -> Float[Array, ""] | None:
+    def layer(self, ecology: Ecology, x: Float[Array, "morph axis"]) -> Float[Array, ""] | None:
         """The thickness over which kinks are blended, if there may be any. The steps must be able to stay within it."""
-        if not may_have_kinks(model, as_traits(model, x)):
+        if not may_have_kinks(ecology, ecology.as_traits(x)):
             return None
         return jnp.minimum((10 if x.size == 1 else 100) * self.tol, 1e-3)
 
@@ -68,7 +65,7 @@ class Course(NamedTuple):
         until = self.policy.until
         assert until is not None
         traits = jnp.where(present[:, None], self.equation.box.reported(x), jnp.nan)
-        value = level_of(lambda x: jnp.asarray(until(x)), shown(self.equation.model, traits, self.policy.single))
+        value = level_of(lambda x: jnp.asarray(until(x)), self.equation.ecology.layout.shown(traits))
         if value.shape:
             raise ValueError(f"until must return one number, not shape {value.shape}.")
         return value
@@ -122,8 +119,8 @@ class Solver(AbstractFieldSolver):
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Course, solver_state: Accepted, made_jump: Any) -> Any:
         (equation, policy, final), state, fresh = args, solver_state, t1 == t0
-        old, model, box = state.at, equation.model, frozen(equation.box)
-        equation = equation._replace(model=thinned(model, old.present))
+        old, ecology, box = state.at, equation.ecology, frozen(equation.box)
+        equation = equation._replace(ecology=ecology.with_only(old.present))
         decades, tol, slides = state.decades, policy.tol, equation.layer is not None and y0.size > 1
         if slides:
             equation, tol = _thickened(equation, decades), tol * 10 ** jnp.floor(decades)
@@ -138,7 +135,7 @@ class Solver(AbstractFieldSolver):
             equation = _thickened(equation, jnp.floor(decades) - jnp.floor(state.decades))
         at, merging = linearise(equation, end, old.present, old.peak), jnp.zeros(len(y0), bool)
         gone = keep & end.died
-        if can_thin(model, len(y0)):
+        if len(y0) > 1 and ecology.has_densities:  # only densities tell that a morph is lost
             x, merging = _merge(at, box, keep & ~end.obstacle)
             gone |= merging
             at = at._replace(x=x, present=old.present & ~gone)
@@ -174,7 +171,7 @@ class Solver(AbstractFieldSolver):
         dense = {"y0": old.x, "y1": end.x, "bends": step.bends}
         # By then even a rounding error has grown into a motion that the error control sees.
         probe = jnp.where(largest(jnp.abs(step.probe)) < 1e16, step.probe, 0.0)
-        vanished = jnp.minimum(state.vanished, jnp.where(others_on(model, at.x, at.found) == 0, t1, jnp.inf))
+        vanished = jnp.minimum(state.vanished, jnp.where(others_on(ecology, at.x, at.found) == 0, t1, jnp.inf))
         events = jnp.where(gone, t1, state.removed), state.merged | merging, vanished
         last, recurrence, scatter = QuarticInterpolation(t0, t1, **dense), state.recurrence, state.scatter
         if recurrence is not None:
@@ -219,11 +216,11 @@ class Control(AbstractController):
 def _scattered(scatter: Array, equation: Equation, at: Linearisation, h: Array) -> Float[Array, "block flat"]:
     """An implicit Euler step of the equation for small errors, which the noise in the velocity feeds."""
 
-    def velocity(model: Evolving) -> Array:
-        now = motion(equation._replace(model=model), at.x, at.found, equation.box.side(at.x), at.present)
+    def velocity(ecology: Ecology) -> Array:
+        now = motion(equation._replace(ecology=ecology), at.x, at.found, equation.box.side(at.x), at.present)
         return (now.velocity / equation.box.width(at.x)).ravel()
 
-    noise = leaving_out(velocity, equation.model)
+    noise = leaving_out(velocity, equation.ecology)
     pushed = (scatter + h * (noise - jnp.mean(noise, axis=0))) * ~at.motion.blocked.ravel()
     return jax.vmap(solve, (None, 0))(jnp.eye(at.x.size) - h * at.jacobian, pushed)
 
@@ -248,8 +245,8 @@ def _error(step: Step, state: Accepted, box: Box, tol: Array) -> Float[Array, ""
     return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
-def others_on(model: Evolving, x: Array, found: Attractor) -> Float[Array, " other"]:
-    others = community_on(model, as_traits(model, x), found).others
+def others_on(ecology: Ecology, x: Array, found: Attractor) -> Float[Array, " other"]:
+    others = ecology.community(ecology.as_traits(x), found.y).others
     return jnp.zeros(0) if others is None else others
 
 

@@ -4,7 +4,6 @@ A vector field has no memory, so with one each stage would look for the resident
 attractor.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -16,8 +15,7 @@ from ..._core.tracing import frozen, largest, select, tolerance
 from ..._integrate.rosenbrock import GAMMA, results_of, stages
 from ..._solve.linear import solve
 from .._fitness.growth_rate import NON_FINITE_GRADIENT
-from .._resident.attractor import Attractor, find
-from .._singular.morphs import as_traits, living
+from .._resident.attractors import Attractor
 from .velocity import Equation, Motion, motion
 
 
@@ -76,13 +74,13 @@ def linearise(equation: Equation, stage: Stage, present: Array, peak: Array) -> 
     (jacobian, response), now = jax.jacfwd(moved, has_aux=True)(jnp.zeros(x.size))
     free = (~now.blocked & present[:, None]).ravel()
     jacobian = jnp.where(free & jnp.isfinite(jacobian), jacobian, 0.0)
-    response = frozen(jnp.where(free & jnp.isfinite(response) & ~stage.found.cycling, response, 0.0))
+    response = frozen(jnp.where(free & jnp.isfinite(response) & ~stage.found.is_integrated, response, 0.0))
     return Linearisation(x, stage.found, now, jacobian, response, present, jnp.maximum(peak, stage.found.y))
 
 
 def attempt(equation: Equation, at: Linearisation, h: Float[Array, ""], probe: Float[Array, " flat"]) -> Step:
     """A step of length `h`; of length 0, it only finds the resident. `probe` is a perturbation to carry along."""
-    model, box = equation.model, equation.box
+    ecology, box = equation.ecology, equation.box
     shape, width, zero = at.x.shape, box.width(at.x), jnp.zeros(at.x.size)
     identity, side = jnp.eye(at.x.size), box.side(at.x)
     inverse = jax.vmap(solve, (None, 1), 1)(identity - GAMMA * h * at.jacobian, identity)
@@ -105,18 +103,18 @@ def attempt(equation: Equation, at: Linearisation, h: Float[Array, ""], probe: F
 
         before = select(last.obstacle & (h > 0), (at.found, at.x), (last.found, last.x))
         guess = jnp.clip(predicted(before[0].y, before[1], x), before[0].y / 2, before[0].y * 2)
-        found = find(model, as_traits(model, x), dataclasses.replace(before[0], y=guess))
+        found = before[0].replace(y=guess).find(ecology, ecology.as_traits(x))
         now = motion(equation, x, found, side * (box.side(x) == side), at.present)
         failure = first_failure(
             (found.failure != OK, found.failure), (~jnp.all(jnp.isfinite(now.velocity)), NON_FINITE_GRADIENT)
         )
         # On a cycle the state at its start may change abruptly though the cycle does not.
         jumped = jnp.where(
-            found.cycling | at.found.cycling,
+            found.is_integrated | at.found.is_integrated,
             jnp.any(jnp.abs(now.abundance - at.motion.abundance) > 0.2 * jnp.sum(at.motion.abundance)),
             jnp.any(jnp.abs(found.y - predicted(at.found.y, at.x, x)) > 0.05 * (at.found.y + 0.1 * at.peak)),
         )
-        new = Stage(x, found, now.velocity, failure, at.present & ~living(model, x, found), jumped & (h > 0), overshot)
+        new = Stage(x, found, now.velocity, failure, at.present & ~found.living(ecology, x), jumped & (h > 0), overshot)
         new = select(last.obstacle, last, new)
         return new, jnp.where(new.obstacle, 0.0, h * (new.velocity / width).ravel())
 

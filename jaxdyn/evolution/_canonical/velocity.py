@@ -8,19 +8,18 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.tracing import frozen
 from ..._solve.linear import solve
-from .._fitness.growth_rate import abundance
-from .._model import Evolving
-from .._resident.attractor import Attractor, differentiable, with_mean_state
+from .._ecology import Ecology
+from .._resident.attractors import Attractor
 from .._scale import Box
 from .._singular.judging.verdict import restricted
-from .._singular.morphs import as_traits, by_morph, is_uncorrelated, variances_of
+from .._singular.morphs import by_morph, is_uncorrelated, variances_of
 from .._singular.selection import selection
 
 
 class Equation(NamedTuple):
     """All that the velocity depends on, but for the traits. `layer` is as in `selection`."""
 
-    model: Evolving
+    ecology: Ecology
     box: Box
     covariance: Float[Array, "axis *axis"]
     layer: Float[Array, ""] | None
@@ -44,11 +43,11 @@ def motion(
     present: Bool[Array, " morph"],
 ) -> Motion:
     """The motion at `x`. A trait does not move out through the bound that `side` (-1, 0 or 1) puts it at."""
-    model, box, covariance, layer = equation
-    traits = as_traits(model, x)
-    on = with_mean_state(model, traits, differentiable(model, traits, found))
-    numbers = abundance(model, traits, on)
-    gradient, jump = selection(model, x, x, on, box, layer)
+    ecology, box, covariance, layer = equation
+    traits = ecology.as_traits(x)
+    on = found.differentiable(ecology, traits).with_mean_state(ecology, traits)
+    numbers = on.abundance(ecology, traits)
+    gradient, jump = selection(ecology, x, x, on, box, layer)
     push, sliding = (
         jnp.where(present[:, None] & ~box.fixed, numbers[:, None] / 2 * gradient, 0.0),
         jnp.any(present & (jump > 0)),

@@ -18,13 +18,13 @@ from ..._solve.newton import newton
 from ..._solve.spectra import ordered_eigenvalues
 from ..._solve.stability import instability
 from ...dynamics._model import System
-from .._calling import check_model, input_failure, naming, with_cycles_if_needed
-from .._fitness.growth_rate import NON_FINITE_FITNESS, abundance, fitness, gradient
-from .._model import EvolutionaryModel, Evolving
-from .._resident.attractor import Attractor, cold_seed, differentiable, find, system_of
-from .._resident.ecology import Ecology
-from .._resident.resident import Resident, signature, traits_of
-from .._singular.selection import rate_unit
+from .._calling import check_model, ecology_of, input_failure, naming, traits_of, with_cycles_if_needed
+from .._ecology import Ecology
+from .._fitness.growth_rate import NON_FINITE_FITNESS, fitness, gradient
+from .._model import Evolving
+from .._resident.attractors import Attractor, Settling, cold_seed
+from .._resident.equilibrium import EquilibriumProblem
+from .._resident.resident import Resident
 
 TOO_MANY_EQUILIBRIA = define(
     46, "too_many_dimorphisms", "The two morphs have more than 8 equilibria; they may be all but neutral."
@@ -127,11 +127,12 @@ def coexistence(model: Evolving, traits: Any, *, cycles: bool = True, throw: boo
         SolverError: If a morph alone cannot be solved, or the two have more than 8 equilibria.
     """
     check_model(model)
-    pair = traits_of(model, traits)
+    ecology = ecology_of(model)
+    pair = traits_of(ecology, traits)
     if len(pair) != 2:
         raise ValueError(f"jd.coexistence takes two morphs, not {len(pair)}; for more, use jd.resident.")
-    result = with_cycles_if_needed(_solve, model, pair, cycles=cycles)
-    report(result.status, throw, naming(model, pair))
+    result = with_cycles_if_needed(_solve, ecology, pair, cycles=cycles)
+    report(result.status, throw, naming(ecology, pair))
     return result
 
 
@@ -149,21 +150,22 @@ def kind_of_pair(first: Array, second: Array, stable: Array) -> Int[Array, "..."
 
 
 @compiled()
-def _solve(model: Evolving, pair: Array, cycles: bool) -> tuple[Coexistence, Bool[Array, ""]]:
+def _solve(ecology: Ecology, pair: Array, cycles: bool) -> tuple[Coexistence, Bool[Array, ""]]:
     def alone(own: Array, other: Array) -> tuple[Array, Attractor]:
-        on = differentiable(model, own, find(model, own, cold_seed(model, own, cycles=cycles)))
-        return fitness(model, other, own, on)[0], on
+        on = cold_seed(ecology, own, cycles=cycles).find(ecology, own).differentiable(ecology, own)
+        return fitness(ecology, other, own, on)[0], on
 
     values, singles = jax.vmap(alone)(pair[:, None], pair[::-1, None])
-    values, bad = values[::-1], input_failure(model, pair)
-    units = jax.vmap(lambda own, on: rate_unit(model, own, on))(pair[:, None], singles)[::-1]
+    values, bad = values[::-1], input_failure(ecology, pair)
+    units = jax.vmap(lambda own, on: ecology.typical_rate(own, on.y))(pair[:, None], singles)[::-1]
     equilibria, real = None, jnp.zeros(_SLOTS + 1, bool)
-    if isinstance(model, EvolutionaryModel) and model.period is None:
-        system = frozen(system_of(model, pair))
-        ecology = Ecology.of(system, system.start, hold=singles.holds_totals, smooth=False)
-        roots, real = _roots(ecology, frozen(singles.y))
+    if ecology.has_densities and ecology.period is None:
+        system = frozen(ecology.system(pair))
+        assert isinstance(singles, Settling)
+        problem = EquilibriumProblem.of(system, system.start, hold=singles.holds_totals, smooth=False)
+        roots, real = _roots(problem, frozen(singles.y))
         real &= kind_of_pair(*(values / units), stable=jnp.array(False)) != NEUTRAL
-        equilibria = jax.vmap(lambda root: _describe(model, pair, root))(roots[:-1])
+        equilibria = jax.vmap(lambda root: _describe(ecology, pair, root))(roots[:-1])
     code = first_failure(
         (bad != OK, bad),
         (jnp.any(singles.code != OK), jnp.max(singles.code)),
@@ -181,16 +183,18 @@ def _solve(model: Evolving, pair: Array, cycles: bool) -> tuple[Coexistence, Boo
     return result, jnp.any(singles.needs_dynamics) & (bad == OK)
 
 
-def _roots(ecology: Ecology, singles: Float[Array, "2 m"]) -> tuple[Float[Array, "slot n"], Bool[Array, " slot"]]:
+def _roots(
+    problem: EquilibriumProblem, singles: Float[Array, "2 m"]
+) -> tuple[Float[Array, "slot n"], Bool[Array, " slot"]]:
     """The distinct equilibria with both morphs, in order of frequency, padded with the first; and which are real."""
-    system = ecology.system
+    system = problem.system
     guess, classes = system.start, system.like.densities.size // 2
     own = jnp.where(jnp.any(singles[:, :classes] > 0, axis=1)[:, None], singles[:, :classes], guess[:classes])
     swap = jnp.hstack([own[0], -own[1], singles[0, classes:] - singles[1, classes:]])  # which keeps conserved totals
 
     def from_mixture(share: Array, lifted: Array) -> tuple[Array, Array]:
         others = share * singles[0, classes:] + (1 - share) * singles[1, classes:]
-        held = dataclasses.replace(ecology, anchor=jnp.hstack([share * own[0], (1 - share) * own[1], others]))
+        held = dataclasses.replace(problem, anchor=jnp.hstack([share * own[0], (1 - share) * own[1], others]))
         others = jnp.where(lifted & (others == 0), guess[2 * classes :], others)
         mixture = jnp.hstack([share * own[0], (1 - share) * own[1], others])
 
@@ -223,21 +227,27 @@ def _frequency(system: System, y: Float[Array, " n"]) -> Float[Array, ""]:
     return jnp.sum(densities[0]) / jnp.sum(densities)
 
 
-def _pinned(z: Float[Array, " n+1"], args: tuple[Ecology, Array, Array, Array]) -> Float[Array, " n+1"]:
+def _pinned(z: Float[Array, " n+1"], args: tuple[EquilibriumProblem, Array, Array, Array]) -> Float[Array, " n+1"]:
     """Zero at an equilibrium or, if `pinned`, where swapping one morph for the other at the rate z[-1] holds `target`.
 
     That state has relaxed in every way but the frequency, so Newton's method goes from it to a nearby equilibrium.
     """
-    ecology, swap, target, pinned = args
-    last = jnp.where(pinned, _frequency(ecology.system, z[:-1]) - target, z[-1])
-    return jnp.append(ecology.drift(z[:-1]) + z[-1] * swap, last)
+    problem, swap, target, pinned = args
+    last = jnp.where(pinned, _frequency(problem.system, z[:-1]) - target, z[-1])
+    return jnp.append(problem.drift(z[:-1]) + z[-1] * swap, last)
 
 
-def _describe(model: EvolutionaryModel, pair: Array, root: Float[Array, " n"]) -> Dimorphism:
-    system = system_of(model, pair)
-    on = differentiable(model, pair, dataclasses.replace(cold_seed(model, pair, cycles=False), y=root))
-    jacobian, numbers = jax.jacfwd(lambda y: system(0.0, y))(on.y), abundance(model, pair, on)
-    stable = instability(jacobian, model.discrete) < tolerance(1e-13)  # a conserved total is neutral
-    resident = system.state(on.y), Status(jnp.int32(OK)), on, signature(model, pair, on), model._names(system.like)
-    frequency, values = numbers[0] / jnp.sum(numbers), gradient(model, pair, pair, on)
-    return Dimorphism(*resident, frequency, values, stable, jacobian, model.discrete)
+def _describe(ecology: Ecology, pair: Array, root: Float[Array, " n"]) -> Dimorphism:
+    system = ecology.system(pair)
+    on = cold_seed(ecology, pair, cycles=False).replace(y=root).differentiable(ecology, pair)
+    jacobian, numbers = jax.jacfwd(lambda y: system(0.0, y))(on.y), on.abundance(ecology, pair)
+    stable = instability(jacobian, system.model.discrete) < tolerance(1e-13)  # a conserved total is neutral
+    resident = (
+        ecology.to_model(system.state(on.y)),
+        Status(jnp.int32(OK)),
+        on,
+        on.signature(ecology, pair),
+        ecology.state_names(pair),
+    )
+    frequency, values = numbers[0] / jnp.sum(numbers), gradient(ecology, pair, pair, on)
+    return Dimorphism(*resident, frequency, values, stable, jacobian, system.model.discrete)

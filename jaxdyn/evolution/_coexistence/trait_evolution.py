@@ -4,7 +4,6 @@ Pairs on a coarse grid are solved from the model's own guess, and every pair tha
 neighbours. That is quicker than solving each afresh, and reaches the pairs whose coexistence is unprotected.
 """
 
-import dataclasses
 import warnings
 from typing import Any
 
@@ -21,13 +20,12 @@ from ..._core.options import whole_number
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import frozen, is_concrete
-from .._calling import check_model, input_failure, scalar_range, with_cycles_if_needed
-from .._fitness.growth_rate import abundance, fitness, gradient
-from .._model import EvolutionaryModel, Evolving
-from .._resident.attractor import Attractor, cold_seed, differentiable, find
+from .._calling import check_model, ecology_of, input_failure, scalar_range, with_cycles_if_needed
+from .._ecology import Ecology
+from .._fitness.growth_rate import fitness, gradient
+from .._model import Evolving
+from .._resident.attractors import Attractor, cold_seed
 from .._scale import Box
-from .._singular.morphs import living
-from .._singular.selection import rate_unit
 from .coexistence import KINDS, NEUTRAL, PROTECTED, UNKNOWN, UNPROTECTED, kind_of_pair
 
 _MOST_TRAITS = 1001
@@ -96,8 +94,9 @@ def trait_evolution(
     """
     check_model(model)
     n = whole_number(n, "n", 2, _MOST_TRAITS)
-    lower, upper = scalar_range(model, bounds, "trait_evolution")
-    result = with_cycles_if_needed(_solve, model, lower, upper, n, cycles=cycles)
+    ecology = ecology_of(model)
+    lower, upper = scalar_range(ecology.guild, bounds, "trait_evolution")
+    result = with_cycles_if_needed(_solve, ecology, lower, upper, n, cycles=cycles)
     report(result.status, throw)
     if throw and is_concrete(result._kind) and (blank := int(np.sum(np.triu(np.asarray(result._kind) == UNKNOWN, 1)))):
         warnings.warn(f"{blank} pairs are left blank; jd.resident on one of them says why.", stacklevel=2)
@@ -105,13 +104,15 @@ def trait_evolution(
 
 
 @compiled("vectors")
-def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) -> tuple[TraitEvolution, Bool[Array, ""]]:
-    traits = Box.spanning(model, lower, upper, steps=n).grid((np.arange(n) + 0.5) / n)
-    bad = input_failure(model, lower, upper)
+def _solve(
+    ecology: Ecology, lower: Array, upper: Array, n: int, cycles: bool
+) -> tuple[TraitEvolution, Bool[Array, ""]]:
+    traits = Box.spanning(ecology.guild, lower, upper, steps=n).grid((np.arange(n) + 0.5) / n)
+    bad = input_failure(ecology, lower, upper)
 
     def column(own: Array) -> tuple[Array, Attractor]:
-        on = differentiable(model, own, find(model, own, cold_seed(model, own, cycles=cycles)))
-        return jnp.where(on.code == OK, fitness(model, traits, own, on), jnp.nan), on
+        on = cold_seed(ecology, own, cycles=cycles).find(ecology, own).differentiable(ecology, own)
+        return jnp.where(on.code == OK, fitness(ecology, traits, own, on), jnp.nan), on
 
     invasion, singles = jax.vmap(column, out_axes=(1, 0))(traits[:, None])
     # Each pair is solved once, with i < j. `place` numbers them, and is the padding elsewhere.
@@ -119,19 +120,19 @@ def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) ->
     place = np.full((n + 1, n + 1), len(i), np.int32)
     place[i, j] = np.arange(len(i))
     pairs, values = jnp.stack([traits[i], traits[j]], axis=1), frozen((invasion[i, j], invasion[j, i]))
-    units = jax.vmap(lambda own, on: rate_unit(model, own, on))(traits[:, None], singles)
+    units = jax.vmap(lambda own, on: ecology.typical_rate(own, on.y))(traits[:, None], singles)
     kind = kind_of_pair(values[0] / units[j], values[1] / units[i], jnp.zeros(len(i), bool))
     protected = kind == PROTECTED
-    found = jax.vmap(lambda pair: cold_seed(model, pair, cycles=cycles))(pairs)
+    found = jax.vmap(lambda pair: cold_seed(ecology, pair, cycles=cycles))(pairs)
     together = protected
-    if isinstance(model, EvolutionaryModel):
+    if ecology.has_densities:
         near = np.stack([place[i + a, j + b] for a, b in ((0, -1), (0, 1), (-1, 0), (1, 0))], axis=1)
         coarse = (i % _COARSE == 1) & (j % _COARSE == 1)
         worth = (kind != NEUTRAL) & (kind != UNKNOWN) & (bad == OK)
-        found, together = _spread(*frozen((model, pairs)), found, jnp.asarray(near), coarse & worth, protected, worth)
+        found, together = _spread(*frozen((ecology, pairs)), found, jnp.asarray(near), coarse & worth, protected, worth)
 
     def measure(needed: Array, pair: Array, on: Attractor) -> Array:
-        return smoothly_where_needed(needed, _measure, model, pair, on, chunk=4 * _CHUNK)
+        return smoothly_where_needed(needed, _measure, ecology, pair, on, chunk=4 * _CHUNK)
 
     measured = jax.vmap(measure)(together, pairs, found)
     measured = jnp.where(together[:, None, None], measured, jnp.nan)
@@ -148,13 +149,13 @@ def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) ->
     return TraitEvolution(traits, *shown, Status(code), kinds), incomplete & (bad == OK)
 
 
-def _measure(model: Evolving, pair: Float[Array, "2"], found: Attractor) -> Float[Array, "2 2"]:
-    on = differentiable(model, pair, found)
-    return jnp.stack([abundance(model, pair, on), gradient(model, pair, pair, on)])
+def _measure(ecology: Ecology, pair: Float[Array, "2"], found: Attractor) -> Float[Array, "2 2"]:
+    on = found.differentiable(ecology, pair)
+    return jnp.stack([on.abundance(ecology, pair), gradient(ecology, pair, pair, on)])
 
 
 def _spread(
-    model: EvolutionaryModel,
+    ecology: Ecology,
     pairs: Float[Array, "pair 2"],
     cold: Attractor,
     near: Int[Array, "pair 4"],
@@ -165,8 +166,8 @@ def _spread(
     """The attractor of each pair, and whether it holds both morphs."""
 
     def solve(pair: Array, y: Array) -> tuple[Attractor, Array]:
-        found = find(model, pair, dataclasses.replace(jax.tree.map(lambda leaf: leaf[0], cold), y=y))
-        return found, (found.code == OK) & jnp.all(living(model, pair[:, None], found))
+        found = jax.tree.map(lambda leaf: leaf[0], cold).replace(y=y).find(ecology, pair)
+        return found, (found.code == OK) & jnp.all(found.living(ecology, pair[:, None]))
 
     def one_pass(carry: tuple[Attractor, Array, Array, Array, Array]) -> tuple[Attractor, Array, Array, Array, Array]:
         found, together, afresh, donor, count = carry

@@ -1,6 +1,5 @@
 """Invasion fitness and the selection gradient."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,13 +13,11 @@ from ..._core.compiling import compiled, recognising_once
 from ..._core.options import whole_number
 from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
 from ..._core.tracing import frozen, is_concrete
-from .._calling import input_failure, is_single, laid_out, naming, over_a_run
-from .._guild import by_guild, guilds_of, trait_rows, within_bounds
+from .._calling import ecology_of, input_failure, naming, over_a_run
+from .._ecology import Ecology
+from .._guild import by_guild, trait_range, trait_rows, within_bounds
 from .._model import CoevolutionModel, EvolutionaryModel, Evolving, FitnessModel
-from .._resident.attractor import living_failure
-from .._resident.estimates import jackknife, leaving_out
-from .._resident.resident import Resident, is_state, joint, reused, solve_resident
-from .._view import changed, layout_of, own, run_of
+from .._resident.resident import Resident, reused, solve_resident
 from .estimate import Estimate, InvasionExponent
 from .growth_rate import NON_FINITE_FITNESS, NON_FINITE_GRADIENT, fitness, gradient
 
@@ -69,9 +66,9 @@ def invasion_fitness(
         >>> round(float(jd.invasion_fitness(Logistic(), 0.0, 0.5)), 6)
         0.25
     """
-    seen = over_a_run(laid_out(model, resident), key, duration, smooth=False)
-    result = _invade(seen, mutant, resident, None, cycles, throw)
-    return result[0] if run_of(seen) is None else Estimate(*result)
+    ecology = over_a_run(ecology_of(model, resident), key, duration, smooth=False)
+    result = _invade(ecology, mutant, resident, None, cycles, throw)
+    return result[0] if ecology.run is None else Estimate(*result)
 
 
 def invasion_exponent(
@@ -117,8 +114,8 @@ def invasion_exponent(
     if isinstance(model, FitnessModel):
         raise ValueError(f"{type(model).__name__} is a FitnessModel, which has no dynamics; use jd.invasion_fitness.")
     blocks = whole_number(blocks, "blocks", 4, 10**6)
-    seen = over_a_run(laid_out(model, resident), key, duration, smooth=False, blocks=blocks)
-    return InvasionExponent(*_invade(seen, mutant, resident, start, False, throw))
+    ecology = over_a_run(ecology_of(model, resident), key, duration, smooth=False, blocks=blocks)
+    return InvasionExponent(*_invade(ecology, mutant, resident, start, False, throw))
 
 
 def selection_gradient(
@@ -154,49 +151,50 @@ def selection_gradient(
         >>> round(float(jd.selection_gradient(Logistic(), 0.5)), 6)
         -1.0
     """
-    seen = over_a_run(laid_out(model, resident), key, duration, smooth=False)
+    ecology = over_a_run(ecology_of(model, resident), key, duration, smooth=False)
     with recognising_once():
-        seen, among = _among(seen, resident, None, cycles)
-        single = layout_of(seen) is None and (
-            len(among.community.traits) == 1 if is_state(resident) else is_single(seen, resident)
-        )
-        value, stderr, status = _gradient(seen, among, single)
-    report(status, throw, _naming(seen, among))
-    return value if run_of(seen) is None else Estimate(value, stderr, status)
+        ecology, among = _among(ecology, resident, None, cycles)
+        value, stderr, status = _gradient(ecology, among)
+    report(status, throw, _naming(ecology, among))
+    return value if ecology.run is None else Estimate(value, stderr, status)
 
 
 @recognising_once()
 def _invade(
-    model: Evolving, mutant: Any, resident: Any, start: Any, cycles: bool, throw: bool
+    ecology: Ecology, mutant: Any, resident: Any, start: Any, cycles: bool, throw: bool
 ) -> tuple[Any, Any, Status]:
-    guilds, given = guilds_of(own(model)), by_guild(own(model), mutant, "the mutant", every=False)
+    guilds, given = ecology.guilds, by_guild(ecology.model, mutant, "the mutant", every=False)
     mutants = [
-        (name, trait_rows(guilds[name], its, "The mutant trait"), is_single(guilds[name], its))
+        (
+            name,
+            trait_rows(guilds[name], its, "The mutant trait"),
+            jnp.asarray(its).shape == trait_range(guilds[name])[0].shape,
+        )
         for name, its in given.items()
     ]
-    model, among = _among(model, resident, start, cycles)
+    ecology, among = _among(ecology, resident, start, cycles)
     value, stderr, status = _fitness(
-        model, mutants, among, run_of(model) is not None or not isinstance(resident, Resident)
+        ecology, mutants, among, ecology.run is not None or not isinstance(resident, Resident)
     )
-    report(status, throw, _naming(model, among))
+    report(status, throw, _naming(ecology, among))
     return value, stderr, status
 
 
-def _among(model: Evolving, given: Any, start: Any, cycles: bool) -> tuple[Evolving, Resident]:
+def _among(ecology: Ecology, given: Any, start: Any, cycles: bool) -> tuple[Ecology, Resident]:
     """The residents. Those that may be chaotic refuse a derivative, as does their model."""
-    if (run := run_of(model)) is None:
-        if isinstance(given, Resident):
-            return model, reused(model, given, not is_concrete((model, given)))
-        return model, solve_resident(model, given, cycles=cycles)
-    if run.key is None and not is_concrete((model, given, start)):
-        model, given, start = _no_derivative((model, given, start))
-    return model, solve_resident(model, given, start, cycles=cycles)
+    if (run := ecology.run) is None:
+        if isinstance(given, Resident) and ecology.has_densities:
+            return ecology, reused(ecology, given, not is_concrete((ecology, given)))
+        return ecology, solve_resident(ecology, given, cycles=cycles)
+    if run.key is None and not is_concrete((ecology, given, start)):
+        ecology, given, start = _no_derivative((ecology, given, start))
+    return ecology, solve_resident(ecology, given, start, cycles=cycles)
 
 
-def _naming(model: Evolving, among: Resident) -> str:
+def _naming(ecology: Ecology, among: Resident) -> str:
     community = frozen(among.community)
-    where = naming(model, joint(model, community.traits))
-    if layout_of(model) is not None and is_concrete(community):
+    where = naming(ecology, ecology.joined(community.traits))
+    if ecology.has_guilds and is_concrete(community):
         dead = [name for name, its in community.densities.items() if its.size and not np.any(its)]
         where += f", where {' and '.join(dead)} cannot persist" * bool(dead)
     return where
@@ -206,46 +204,37 @@ def _failure(resident_code: Array, bad: Array, broken: Array, code: int) -> Int[
     return first_failure((resident_code != OK, resident_code), (bad != OK, bad), (jnp.any(broken), code))
 
 
-def _with_stderr(statistic: Callable[[Evolving], Any], model: Evolving) -> tuple[Any, Any]:
-    if run_of(model) is None:
-        return statistic(model), None
-    values = leaving_out(statistic, model)
-    return jax.tree.map(lambda each: jnp.mean(each, axis=0), values), jackknife(values)
-
-
 @compiled()
 def _fitness(
-    model: Evolving, mutants: list[tuple[Any, Array, bool]], among: Resident, must_live: bool
+    ecology: Ecology, mutants: list[tuple[Any, Array, bool]], among: Resident, must_live: bool
 ) -> tuple[Any, Any, Status]:
-    on, traits = among._attractor, joint(model, among.community.traits)
+    on, traits = among._attractor, ecology.joined(among.community.traits)
 
-    def rates(model: Evolving) -> Any:
+    def rates(ecology: Ecology) -> Any:
         values = {
-            name: fitness(changed(model, focus=name) if name else model, rows, traits, on)[0 if single else slice(None)]
+            name: fitness(ecology.focused_on(name), rows, traits, on)[0 if single else slice(None)]
             for name, rows, single in mutants
         }
         return values if len(values) > 1 else values[mutants[0][0]]
 
-    value, stderr = _with_stderr(rates, model)
-    inside = jnp.array([within_bounds(guilds_of(own(model))[name], rows) for name, rows, _ in mutants])
-    bad = input_failure(model)
+    value, stderr = on.with_stderr(rates, ecology)
+    inside = jnp.array([within_bounds(ecology.guilds[name], rows) for name, rows, _ in mutants])
+    bad = input_failure(ecology)
     bad = first_failure((bad != OK, bad), (~jnp.all(inside), INVALID_INPUT))
-    resident_code = living_failure(model, traits, on) if must_live and len(traits) else on.code
+    resident_code = on.guild_failure(ecology, traits) if must_live and len(traits) else on.code
     code = _failure(resident_code, bad, jnp.isnan(ravel_pytree(value)[0]), NON_FINITE_FITNESS)
     return *mask((value, stderr), code == OK), Status(code)
 
 
 @compiled()
-def _gradient(model: Evolving, among: Resident, single: bool) -> tuple[Any, Any, Status]:
-    on, traits, layout = among._attractor, joint(model, among.community.traits), layout_of(model)
-    value, stderr = _with_stderr(lambda model: gradient(model, traits, traits, on), model)
-    excluded = jnp.any(jnp.all(joint(model, among.community.densities).reshape(len(traits), -1) == 0, axis=1))
-    resident_code = living_failure(model, traits, on)
+def _gradient(ecology: Ecology, among: Resident) -> tuple[Any, Any, Status]:
+    on, traits = among._attractor, ecology.joined(among.community.traits)
+    value, stderr = on.with_stderr(lambda ecology: gradient(ecology, traits, traits, on), ecology)
+    excluded = jnp.any(jnp.all(ecology.joined(among.community.densities).reshape(len(traits), -1) == 0, axis=1))
+    resident_code = on.guild_failure(ecology, traits)
     resident_code = first_failure((resident_code != OK, resident_code), (excluded, EXCLUDED))
-    code = _failure(resident_code, input_failure(model, traits), ~jnp.isfinite(value), NON_FINITE_GRADIENT)
-    shown = jax.tree.map(
-        lambda rows: rows[0] if single else rows if layout is None else layout.shown(rows), (value, stderr)
-    )
+    code = _failure(resident_code, input_failure(ecology, traits), ~jnp.isfinite(value), NON_FINITE_GRADIENT)
+    shown = jax.tree.map(ecology.layout.shown, (value, stderr))
     return *mask(shown, code == OK), Status(code)
 
 

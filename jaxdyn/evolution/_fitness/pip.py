@@ -15,12 +15,11 @@ from ..._core.options import whole_number
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import is_concrete, tolerance
-from .._calling import check_model, input_failure, over_a_run, scalar_range, with_cycles_if_needed
+from .._calling import check_model, ecology_of, input_failure, over_a_run, scalar_range, with_cycles_if_needed
+from .._ecology import Ecology
 from .._model import Evolving
-from .._resident.attractor import EXTINCT, KINDS, cold_seed, differentiable, find
-from .._resident.estimates import jackknife, leaving_out
+from .._resident.attractors import EXTINCT, KINDS, cold_seed
 from .._scale import Box
-from .._view import run_of
 from .growth_rate import NON_FINITE_FITNESS, fitness
 
 _MOST_TRAITS, _MOST_OVER_A_RUN = 4001, 1001
@@ -92,9 +91,9 @@ def pip(
         [0.0, 0.25, 1.0]
     """
     check_model(model)
-    model = over_a_run(model, key, duration, smooth=False)
-    n = whole_number(n, "n", 2, _MOST_TRAITS if run_of(model) is None else _MOST_OVER_A_RUN)
-    result = with_cycles_if_needed(_solve, model, *scalar_range(model, bounds, "pip"), n, cycles=cycles)
+    ecology = over_a_run(ecology_of(model), key, duration, smooth=False)
+    n = whole_number(n, "n", 2, _MOST_TRAITS if ecology.run is None else _MOST_OVER_A_RUN)
+    result = with_cycles_if_needed(_solve, ecology, *scalar_range(ecology.guild, bounds, "pip"), n, cycles=cycles)
     report(result.status, throw)
     if throw and is_concrete(result.resident_status):
         codes = np.asarray(result.resident_status.code)
@@ -106,18 +105,15 @@ def pip(
     return result
 
 
-@compiled(lambda model, *args: "scalars" if args[-1] or run_of(model) else "none")  # so many mutants repay optimising
-def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) -> tuple[Pip, Bool[Array, ""]]:
-    traits = Box.spanning(model, lower, upper, steps=n).grid(np.linspace(0, 1, n))
+@compiled(lambda ecology, *args: "scalars" if args[-1] or ecology.run else "none")  # so many mutants repay optimising
+def _solve(ecology: Ecology, lower: Array, upper: Array, n: int, cycles: bool) -> tuple[Pip, Bool[Array, ""]]:
+    traits = Box.spanning(ecology.guild, lower, upper, steps=n).grid(np.linspace(0, 1, n))
 
     def column(index: Array) -> tuple[Any, ...]:
         own = traits[index][None]
-        found, stderr = find(model, own, cold_seed(model, own, cycles=cycles)), None
-        if found.fluctuating:
-            values = leaving_out(lambda model: fitness(model, traits, own, found), model)
-            values, stderr = jnp.mean(values, axis=0), jackknife(values)
-        else:
-            values = fitness(model, traits, own, differentiable(model, own, found))
+        found = cold_seed(ecology, own, cycles=cycles).find(ecology, own)
+        on = found.differentiable(ecology, own)
+        values, stderr = on.with_stderr(lambda ecology: fitness(ecology, traits, own, on), ecology)
         # A resident exactly on the edge of viability has density 0, and its column is the limit of its neighbours'.
         on_the_edge = jnp.abs(values[index]) <= tolerance(1e-13) * jnp.max(
             jnp.where(jnp.isfinite(values), abs(values), 0)
@@ -132,7 +128,7 @@ def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) ->
         )
 
     values, codes, kinds, incomplete = jax.vmap(column)(jnp.arange(n))
-    bad = input_failure(model, lower, upper)
+    bad = input_failure(ecology, lower, upper)
     code = first_failure((bad != OK, bad), (jnp.all(codes != OK), codes[n // 2]))
     values, stderr = mask(jax.tree.map(jnp.transpose, values), code == OK)
     result = Pip(traits, values, Status(codes), Status(code), kinds, stderr)

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._core.tracing import frozen
-from ...dynamics._cycles.period_map import PeriodMap, around, precision, trace_amount
-from ...dynamics._model import System
-from .ecology import mutant_matrices
+from ..._solve.eigen import leading_eigenvalue
+from ...dynamics._cycles.period_map import around, precision, trace_amount
+from .._ecology import ResidentSystem
 
 
 def carry_mutants(
-    system: System,
+    system: ResidentSystem,
     mutants: Float[Array, "mutant *trait"],
     y: Float[Array, " n"],
     shapes: Float[Array, "mutant k j"],
@@ -25,12 +26,10 @@ def carry_mutants(
     """
     count, structured = len(mutants), shapes.shape[1] > 1
     # Mutants share one error estimate, so one whose growth is NaN must not stall the rest.
-    usable = jnp.all(
-        jnp.isfinite(frozen(mutant_matrices(system, mutants, 0.0, PeriodMap.of_densities(system).lifted(y)))), (1, 2)
-    )
+    usable = jnp.all(jnp.isfinite(frozen(system.mutant_matrices(mutants, 0.0, system.period_map.lifted(y)))), (1, 2))
 
     def applied(t: Array, y: Array, extra: Array, pulse: str | None = None) -> Array:
-        matrices = jnp.where(usable[:, None, None], mutant_matrices(system, mutants, t, y, pulse), 1.0)
+        matrices = jnp.where(usable[:, None, None], system.mutant_matrices(mutants, t, y, pulse), 1.0)
         return (
             jnp.sum(matrices[:, :, :, None] * extra[count:].reshape(shapes.shape)[:, None], axis=2)
             if structured
@@ -68,7 +67,7 @@ def carry_mutants(
 
 
 def carry_total(
-    system: System,
+    system: ResidentSystem,
     measure: Callable[[Array], Array],
     y: Float[Array, " n"],
     duration: Float[ArrayLike, ""],
@@ -84,8 +83,20 @@ def carry_total(
     return _alongside(system, y, jnp.zeros_like(now), update, lambda t, y, total, _: total, floor, duration, start)
 
 
+def floquet_exponents(system: ResidentSystem, mutants: Array, y: Array, period: Array) -> Float[Array, " mutant"]:
+    """The growth rate of each mutant over the residents' cycle, which starts at `y`."""
+    identity = jnp.broadcast_to(jnp.eye(system.classes), (len(mutants), system.classes, system.classes))
+    _, log_growth, shapes = carry_mutants(system, mutants, y, identity, period)
+    return (log_growth + jnp.log(jax.vmap(leading_eigenvalue)(shapes))) / period
+
+
+def mean_totals(system: ResidentSystem, y: Array, period: Array) -> Float[Array, " morph"]:
+    """The total density of each morph, averaged over the cycle that starts at `y`."""
+    return carry_total(system, system.morph_totals, y, period)[1] / period
+
+
 def _alongside(
-    system: System,
+    system: ResidentSystem,
     y: Float[Array, " n"],
     extra: Float[Array, " extra"],
     update: Callable[[Array, Array, Array], Array],
@@ -95,7 +106,7 @@ def _alongside(
     start: Float[ArrayLike, ""],
 ) -> tuple[Float[Array, " n"], Float[Array, " extra"]]:
     """Integrate `extra` with the residents, under error control of its own: relative, down to the size `floor`."""
-    period_map, n = PeriodMap.of_densities(system), len(y)
+    period_map, n = system.period_map, len(y)
 
     def both(t: Array, z: Array) -> Array:
         return jnp.append(period_map.update(t, z[:n]), update(t, period_map.decode(z[:n]), z[n:]))

@@ -20,8 +20,6 @@ from ..._core.tracing import frozen
 from ..._solve.implicit import underivable
 from .._guild import title
 from .._scale import Box
-from .._view import at_some_time, changed
-from .ecology import system_of
 
 T = TypeVar("T")
 
@@ -30,25 +28,27 @@ _DRAW, _STATE = 0, 1
 
 
 def estimate(
-    by_block: Callable[..., Array], model: Any, traits: Array, chaotic: Bool[Array, ""], interpolate: bool, *args: Any
+    by_block: Callable[..., Array], ecology: Any, traits: Array, chaotic: Bool[Array, ""], interpolate: bool, *args: Any
 ) -> Array:
     """The mean over the blocks of `by_block(model, traits, *args)`.
 
     For `chaotic` residents its derivative in the parameters is NaN, as is that in `traits` unless they `interpolate`.
     """
-    weights, model = model.run.weights, with_weights(model, None)
-    unknown = _with_nan_derivative(chaotic, (model.model, None if interpolate else traits))
-    unknown += 0.0 if model.run.key is None else _refusing_jumps(model, traits)
-    if model.run.key is None:
+    weights, ecology = ecology.run.weights, ecology.with_weights(None)
+    unknown = _with_nan_derivative(chaotic, (ecology.model, None if interpolate else traits))
+    unknown += 0.0 if ecology.run.key is None else _refusing_jumps(ecology, traits)
+    if ecology.run.key is None:
         blocks = (
-            None if interpolate else smoothly_where_needed(True, by_block, *frozen((model, traits)), *args, chunk=None)
+            None
+            if interpolate
+            else smoothly_where_needed(True, by_block, *frozen((ecology, traits)), *args, chunk=None)
         )
     else:
-        blocks = smoothly_where_needed(~(chaotic & interpolate), by_block, model, traits, *args, chunk=None)
+        blocks = smoothly_where_needed(~(chaotic & interpolate), by_block, ecology, traits, *args, chunk=None)
     if interpolate:
-        nodes, shares = _simplex(frozen(model), traits)
+        nodes, shares = _simplex(frozen(ecology), traits)
         at_nodes = jax.vmap(
-            lambda node: smoothly_where_needed(chaotic, by_block, frozen(model), node, *args, chunk=None)
+            lambda node: smoothly_where_needed(chaotic, by_block, frozen(ecology), node, *args, chunk=None)
         )
         between = jnp.tensordot(shares, at_nodes(nodes), 1)
         blocks = between if blocks is None else jnp.where(chaotic, between, blocks)
@@ -69,38 +69,38 @@ def _with_nan_derivative(where: Bool[Array, ""], inputs: Any) -> Float[Array, ""
 
 
 @eqx.filter_custom_jvp
-def _refusing_jumps(model: Any, traits: Array) -> Float[Array, ""]:
+def _refusing_jumps(ecology: Any, traits: Array) -> Float[Array, ""]:
     """Zero. A derivative with the draws held fixed would miss a parameter that sets the chance of an event."""
     return jnp.zeros(())
 
 
 @_refusing_jumps.def_jvp
 def _refuse_jumps(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (model, traits), changes = primals, jax.tree.leaves_with_path(tangents[0].model)
+    (ecology, traits), changes = primals, jax.tree.leaves_with_path(tangents[0].model)
     if changes:
-        fields = {path[0].name: getattr(model.model, path[0].name) for path, _ in changes}
+        fields = {path[0].name: getattr(ecology.model, path[0].name) for path, _ in changes}
         fields = {name: value for name, value in fields.items() if eqx.is_array(value)}
 
         def rates(fields: dict[str, Array], key: Array, traits: Array, y: Array) -> Array:
-            inner = eqx.tree_at(lambda m: [getattr(m, name) for name in fields], model.model, list(fields.values()))
-            seen = changed(model, model=inner, run=dataclasses.replace(model.run, key=key))
-            return system_of(at_some_time(seen), traits)(0.0, y)
+            inner = eqx.tree_at(lambda m: [getattr(m, name) for name in fields], ecology.model, list(fields.values()))
+            seen = ecology.replace(model=inner, run=dataclasses.replace(ecology.run, key=key))
+            return seen.with_any_draw().system(traits)(0.0, y)
 
-        traced = jax.make_jaxpr(rates)(fields, model.run.key, traits, system_of(model, traits).start)
+        traced = jax.make_jaxpr(rates)(fields, ecology.run.key, traits, ecology.system(traits).start)
         labels = [frozenset([label]) for label in (*sorted(fields), _DRAW, _STATE, _STATE)]
         for reached in inputs_of_jumps(traced.jaxpr, labels):
             if _DRAW in reached and _STATE not in reached and (names := sorted(reached - {_DRAW})):
                 raise ValueError(
-                    f"{title(model, names[0])} acts through a jump in what is drawn, so a run has no derivative in it. "
+                    f"{title(ecology.model, names[0])} acts through a jump in what is drawn, so a run has no derivative in it. "
                     "Use jd.sweep with one key, or make the draw a smooth function of it."
                 )
     return jnp.zeros(()), jnp.zeros(())
 
 
-def _simplex(model: Any, traits: Array) -> tuple[Float[Array, "node morph *trait"], Float[Array, " node"]]:
+def _simplex(ecology: Any, traits: Array) -> tuple[Float[Array, "node morph *trait"], Float[Array, " node"]]:
     """The corners of the lattice's simplex that holds these traits (Kuhn 1960), and their weights."""
     x = traits.reshape(len(traits), -1)
-    box = Box.of(model, jnp.zeros(x.shape))
+    box = Box.of(ecology, jnp.zeros(x.shape))
     has_lower, has_upper = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
     origin = jnp.where(has_lower, box.lower, jnp.where(has_upper, box.upper - box.extent, 0.0))
     place = box.shares(origin, x) * _NODES - 0.5
@@ -114,15 +114,10 @@ def _simplex(model: Any, traits: Array) -> tuple[Float[Array, "node morph *trait
     return nodes.reshape(-1, *traits.shape), -jnp.diff(inside[order], prepend=1.0, append=0.0)
 
 
-def with_weights(model: Any, weights: Array | None) -> Any:
-    """The model, with these weights for the blocks of its run."""
-    return changed(model, run=dataclasses.replace(model.run, weights=weights))
-
-
-def leaving_out(statistic: Callable[[Any], T], model: Any) -> T:
+def leaving_out(statistic: Callable[[Any], T], ecology: Any) -> T:
     """`statistic(model)` with each block of the run left out in turn. The run itself is made once."""
-    blocks = model.run.blocks
-    return jax.vmap(lambda weights: statistic(with_weights(model, weights)))((1 - jnp.eye(blocks)) / (blocks - 1))
+    blocks = ecology.run.blocks
+    return jax.vmap(lambda weights: statistic(ecology.with_weights(weights)))((1 - jnp.eye(blocks)) / (blocks - 1))
 
 
 def jackknife(values: T) -> T:

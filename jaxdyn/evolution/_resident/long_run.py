@@ -16,13 +16,11 @@ from jaxtyping import Array, Bool, Float
 from ..._batching.selective import where_any
 from ..._core.tracing import frozen, largest, tolerance
 from ..._solve.linear import generic_direction
-from ...dynamics._cycles.period_map import PeriodMap, base_period, is_autonomous_flow, trace_amount
-from ...dynamics._model import System
+from ...dynamics._cycles.period_map import base_period, is_autonomous_flow, trace_amount
 from .._community import Community
 from .._draws import draw_interval, first_draw, next_draws
-from .._view import View, at_some_time, key_of, with_draw
+from .._ecology import ResidentSystem
 from .carrying import carry_mutants, carry_total
-from .ecology import classes_of, default_anchor, mutant_matrices, system_of
 
 _AT_ONCE = 64  # generations, whose draws are made together
 _MANY_MUTANTS = 32
@@ -37,15 +35,15 @@ class Pace(NamedTuple):
     draws: int
 
     @classmethod
-    def of(cls, model: Any) -> "Pace":
+    def of(cls, ecology: Any) -> "Pace":
         """Blocks are whole generations, periods and draws."""
-        length = frozen(model.run.duration) / model.run.blocks
+        length = frozen(ecology.run.duration) / ecology.run.blocks
         length = jnp.where((length > 0) & (length < jnp.inf), length, 1.0)
-        if not is_autonomous_flow(model):
-            length = jnp.ceil(length / frozen(base_period(model))) * base_period(model)
-        if model.run.key is None:
+        if not is_autonomous_flow(ecology.model):
+            length = jnp.ceil(length / frozen(base_period(ecology.model))) * base_period(ecology.model)
+        if ecology.run.key is None:
             return cls(length, jnp.int32(1), 1)
-        span, draws = draw_interval(model.model), _AT_ONCE if _is_plain_map(model) else 1
+        span, draws = draw_interval(ecology.model), _AT_ONCE if _is_plain_map(ecology) else 1
         return cls(span, jnp.ceil(frozen(length / (span * draws)) - 1e-9).astype(jnp.int32), draws)
 
     @property
@@ -54,28 +52,27 @@ class Pace(NamedTuple):
         return self.span * self.stretches * self.draws
 
 
-def _is_plain_map(model: Any) -> bool:
+def _is_plain_map(ecology: Any) -> bool:
     """Whether each generation is one call of the equations, with a draw of its own."""
-    return (
-        model.run.key is not None and model.discrete and model.period is None and not hasattr(model.model, "draw_every")
-    )
+    model = ecology.model
+    return ecology.run.key is not None and model.discrete and model.period is None and not hasattr(model, "draw_every")
 
 
-def _over_blocks(model: Any, traits: Array, anchor: Array, extra: Any, total: Array, advance: Callable) -> Any:
+def _over_blocks(ecology: Any, traits: Array, anchor: Array, extra: Any, total: Array, advance: Callable) -> Any:
     """For each block its `total` per unit of time, and the state at its end, after that at the end of the transient.
 
     `advance(system, y, extra, drawn, t, span)` gives the new `y` and `extra`, and what is added to the total.
     """
-    run, pace, system = model.run, Pace.of(model), system_of(at_some_time(model), traits)
+    run, pace, system = ecology.run, Pace.of(ecology), ecology.with_any_draw().system(traits)
     system.check_period()
-    y = PeriodMap.of_densities(system).lifted(jnp.where(jnp.any(anchor != 0), anchor, default_anchor(system)))
+    y = system.period_map.lifted(system.anchor_or_default(anchor))
     y = y * (1 + tolerance(1e-9) * generic_direction(len(y)))  # off any unstable equilibrium
 
     def block(carry: tuple[Any, ...], index: Array) -> tuple[tuple[Any, ...], tuple[Array, Array]]:
         def stretch(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             (y, extra, last, total), first, drawn = carry, (index * pace.stretches + i) * pace.draws, None
             if run.key is not None:
-                drawn = next_draws(model.model, key_of(run), first + jnp.arange(pace.draws), last)
+                drawn = next_draws(ecology.model, run.random_key, first + jnp.arange(pace.draws), last)
                 last = jax.tree.map(lambda each: each[-1], drawn)
             y, extra, gained = advance(
                 system, y, extra, drawn if pace.draws > 1 else last, first * pace.span, pace.span
@@ -85,37 +82,32 @@ def _over_blocks(model: Any, traits: Array, anchor: Array, extra: Any, total: Ar
         *carry, gained = jax.lax.fori_loop(jnp.int32(0), pace.stretches, stretch, (*carry, total))  # pyright: ignore[reportAssignmentType]
         return tuple(carry), (gained / pace.length, carry[0])
 
-    last = None if run.key is None else jax.tree.map(jnp.asarray, first_draw(model.model, key_of(run)))
+    last = None if run.key is None else jax.tree.map(jnp.asarray, first_draw(ecology.model, run.random_key))
     totals, ends = jax.lax.scan(block, (y, extra, last), jnp.arange(run.blocks + run.blocks // 4, dtype=jnp.int32))[1]
     return totals[-run.blocks :], ends[-run.blocks - 1 :]
 
 
-def _under(system: Any, drawn: Any) -> System:
-    """The system under these conditions."""
-    return system if system.model.run.key is None else System(with_draw(system.model, drawn), system.like)
-
-
-def _generations(system: System, y: Array, drawn: Any) -> tuple[Array, Float[Array, "draw n"]]:
+def _generations(system: ResidentSystem, y: Array, drawn: Any) -> tuple[Array, Float[Array, "draw n"]]:
     """The state after a generation for each draw, and that before each."""
     return jax.lax.scan(
-        lambda y, drawn: (jnp.maximum(_under(system, drawn)(0.0, y), trace_amount() ** 1.35), y), y, drawn
+        lambda y, drawn: (jnp.maximum(system.with_draw(drawn)(0.0, y), trace_amount() ** 1.35), y), y, drawn
     )
 
 
-def block_rates(model: View, traits: Array, anchor: Array, mutants: Array) -> Float[Array, "block mutant"]:
+def block_rates(ecology: Any, traits: Array, anchor: Array, mutants: Array) -> Float[Array, "block mutant"]:
     """The mean growth rate of each mutant in each block."""
-    classes = classes_of(system_of(model, traits))
+    classes = ecology.system(traits).classes
 
     def advance(
-        system: System, y: Array, shapes: Array, drawn: Any, t: Array, span: Array
+        system: ResidentSystem, y: Array, shapes: Array, drawn: Any, t: Array, span: Array
     ) -> tuple[Array, Array, Array]:
-        if not _is_plain_map(model):
-            y, log_growth, shapes = carry_mutants(_under(system, drawn), mutants, y, shapes, span, t)
+        if not _is_plain_map(ecology):
+            y, log_growth, shapes = carry_mutants(system.with_draw(drawn), mutants, y, shapes, span, t)
             return y, shapes, log_growth
 
         def grow(shapes: Array, now: tuple[Any, Array]) -> tuple[Array, Array]:
             grown = jnp.sum(
-                mutant_matrices(_under(system, now[0]), mutants, 0.0, now[1])[..., None] * shapes[:, None], axis=2
+                system.with_draw(now[0]).mutant_matrices(mutants, 0.0, now[1])[..., None] * shapes[:, None], axis=2
             )
             size = jnp.sum(grown, axis=1, keepdims=True)
             return jnp.where(size > 0, grown / jnp.where(size > 0, size, 1.0), shapes), size[:, 0, 0]
@@ -131,11 +123,11 @@ def block_rates(model: View, traits: Array, anchor: Array, mutants: Array) -> Fl
         )
 
     shapes = jnp.full((len(mutants), classes, 1), 1 / classes)
-    return _over_blocks(model, traits, anchor, shapes, jnp.zeros(len(mutants)), advance)[0]
+    return _over_blocks(ecology, traits, anchor, shapes, jnp.zeros(len(mutants)), advance)[0]
 
 
-def _multipliers(system: System, mutants: Array, drawn: Any, ys: Array) -> Float[Array, "draw mutant"]:
-    return jax.vmap(lambda drawn, y: mutant_matrices(_under(system, drawn), mutants, 0.0, y)[:, 0, 0])(drawn, ys)
+def _multipliers(system: ResidentSystem, mutants: Array, drawn: Any, ys: Array) -> Float[Array, "draw mutant"]:
+    return jax.vmap(lambda drawn, y: system.with_draw(drawn).mutant_matrices(mutants, 0.0, y)[:, 0, 0])(drawn, ys)
 
 
 def _sum_of_logs(generations: tuple[Any, ...]) -> Float[Array, " mutant"]:
@@ -149,7 +141,7 @@ def _log_of_product(generations: tuple[Any, ...]) -> Float[Array, " mutant"]:
 
     def reduced(operation: Callable[[Array, Array], Array]) -> Array:
         def take_in(so_far: Array, now: tuple[Any, Array]) -> tuple[Array, None]:
-            return operation(so_far, mutant_matrices(_under(system, now[0]), mutants, 0.0, now[1])[:, 0, 0]), None
+            return operation(so_far, system.with_draw(now[0]).mutant_matrices(mutants, 0.0, now[1])[:, 0, 0]), None
 
         return jax.lax.scan(take_in, jnp.ones(len(mutants)), (drawn, ys), unroll=16)[0]
 
@@ -170,17 +162,21 @@ def _log_of_product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return value, jnp.zeros_like(value) if change is None else change
 
 
-def block_means(model: View, traits: Array, anchor: Array) -> tuple[Float[Array, "block n"], Float[Array, "block+1 n"]]:
+def block_means(
+    ecology: Any, traits: Array, anchor: Array
+) -> tuple[Float[Array, "block n"], Float[Array, "block+1 n"]]:
     """The residents' mean state in each block, and their state before and after each."""
 
-    def advance(system: System, y: Array, _: None, drawn: Any, t: Array, span: Array) -> tuple[Array, None, Array]:
-        if _is_plain_map(model):
+    def advance(
+        system: ResidentSystem, y: Array, _: None, drawn: Any, t: Array, span: Array
+    ) -> tuple[Array, None, Array]:
+        if _is_plain_map(ecology):
             y, ys = _generations(system, y, drawn)
             return y, None, jnp.sum(ys, axis=0)
-        y, total = carry_total(_under(system, drawn), lambda y: y, y, span, t)
+        y, total = carry_total(system.with_draw(drawn), lambda y: y, y, span, t)
         return y, None, total
 
-    return _over_blocks(model, traits, anchor, None, jnp.zeros(anchor.shape), advance)
+    return _over_blocks(ecology, traits, anchor, None, jnp.zeros(anchor.shape), advance)
 
 
 class Survey(NamedTuple):
@@ -191,24 +187,24 @@ class Survey(NamedTuple):
     finite: Bool[Array, ""]
 
 
-def survey(model: Any, traits: Array, anchor: Array) -> Survey:
+def survey(ecology: Any, traits: Array, anchor: Array) -> Survey:
     """What becomes of the residents. With no key, they count as chaotic."""
-    system = system_of(model, traits)
-    anchor = jnp.where(jnp.any(anchor != 0), anchor, default_anchor(system))
+    system = ecology.system(traits)
+    anchor = system.anchor_or_default(anchor)
     if anchor.size == 0:
         return Survey(anchor, jnp.array(False), jnp.array(True))
-    if model.run.key is None:
-        (means, ends), chaotic = block_means(model, traits, anchor), jnp.array(True)
+    if ecology.run.key is None:
+        (means, ends), chaotic = block_means(ecology, traits, anchor), jnp.array(True)
     else:
         nudge = anchor * generic_direction(len(anchor))
-        (means, ends), (_, moved) = jax.jvp(lambda y: block_means(model, traits, y), (anchor,), (nudge,))
+        (means, ends), (_, moved) = jax.jvp(lambda y: block_means(ecology, traits, y), (anchor,), (nudge,))
         chaotic = ~(largest(jnp.abs(moved[-1] / ends[-1]), initial=0.0) < _SENSITIVE)
-    totals = jax.vmap(lambda y: system.state(y).densities.reshape(len(traits), classes_of(system)).sum(axis=1))(ends)
+    totals = jax.vmap(system.morph_totals)(ends)
     changes = jnp.diff(jnp.log(totals), axis=0)
     decline, error = -jnp.sum(changes, axis=0), jnp.std(changes, axis=0, ddof=1) * np.sqrt(len(changes))
     # The changes of a morph that persists cancel out, so that its decline is small beside their scatter.
     dead = jnp.any(totals < 1e3 * trace_amount(), axis=0) | (decline > jnp.minimum(jnp.maximum(3 * error, 3.0), 40.0))
     mean = system.state(jnp.mean(means, axis=0))
     densities = jnp.where(dead.reshape(-1, *[1] * (mean.densities.ndim - 1)), 0.0, mean.densities)
-    y = model._pack(Community(traits, densities, mean.others))
+    y = system.flat(Community(traits, densities, mean.others))
     return Survey(jnp.where(y < 1e3 * trace_amount(), 0.0, y), chaotic, jnp.all(jnp.isfinite(ends)))

@@ -1,26 +1,22 @@
 """The resident community."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from ..._core.compiling import compiled
 from ..._core.labels import label
 from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
 from ..._core.text import number, table
-from ..._core.tracing import as_floats, frozen, is_concrete, tolerance
-from ..._solve.linear import generic_direction
-from ...dynamics._periodic import generic_state
-from .._calling import given_traits, input_failure, laid_out, naming, tier_of, with_cycles_if_needed
+from ..._core.tracing import is_concrete, tolerance
+from .._calling import ecology_of, input_failure, is_state, naming, tier_of, traits_of, with_cycles_if_needed
 from .._community import Community, as_community, described
-from .._model import CoevolutionModel, EvolutionaryModel, Evolving, rows_by_guild
-from .._view import as_shown, layout_of, own, run_of
-from .attractor import KINDS, Attractor, cold_seed, differentiable, find, system_of
+from .._ecology import Ecology
+from .._model import CoevolutionModel, EvolutionaryModel
+from .attractors import KINDS, Attractor, cold_seed
 
 STALE_RESIDENT = define(
     59,
@@ -99,96 +95,59 @@ def resident(
         >>> found.kind, round(float(found.community.densities[0]), 6)
         ('equilibrium', 0.75)
     """
-    seen = laid_out(model, traits)
-    if not isinstance(seen, EvolutionaryModel):
+    ecology = ecology_of(model, traits)
+    if not ecology.has_densities:
         raise ValueError(f"{type(model).__name__} is a FitnessModel, which has no ecological dynamics.")
-    result = solve_resident(seen, traits, start, cycles=cycles)
-    report(result.status, throw, naming(seen, joint(seen, result.community.traits)))
+    result = solve_resident(ecology, traits, start, cycles=cycles)
+    report(result.status, throw, naming(ecology, ecology.joined(result.community.traits)))
     return result
 
 
-def joint(model: Evolving, traits: Any) -> Float[Array, "morph *trait"]:
-    """The rows of all the guilds, as one array."""
-    return traits if (layout := layout_of(model)) is None else as_floats(layout.joined(traits), "traits")
-
-
-def traits_of(model: Evolving, given: Any) -> Float[Array, "morph *trait"]:
-    """A row per morph, from traits or from a result that holds them."""
-    return joint(model, rows_by_guild(own(model), given_traits(given), "The resident trait"))
-
-
-def is_state(given: Any) -> bool:
-    """Whether what was given as the traits holds densities to start from."""
-    return as_community(given) is not None and not hasattr(given, "trait")
-
-
-def solve_resident(model: Evolving, given: Any, start: Any = None, *, cycles: bool) -> Resident:
+def solve_resident(ecology: Ecology, given: Any, start: Any = None, *, cycles: bool) -> Resident:
     """`resident` for any evolving model, with no report. A `Community` given as the traits is also the start."""
-    traits = traits_of(model, given)
+    traits = traits_of(ecology, given)
     start = given if start is None and is_state(given) else start
-    if start is None or not isinstance(model, EvolutionaryModel):
-        return with_cycles_if_needed(_solve, model, traits, None, cycles=cycles)
-    run = run_of(model)
-    cycles = (cycles or model.period is not None) if run is None else run.smooth
-    return _solve(model, traits, _start_vector(model, traits, start), cycles)[0]
+    if start is None or not ecology.has_densities:
+        return with_cycles_if_needed(_solve, ecology, traits, None, cycles=cycles)
+    run = ecology.run
+    cycles = (cycles or ecology.period is not None) if run is None else run.smooth
+    return _solve(ecology, traits, _start_vector(ecology, traits, start), cycles)[0]
 
 
-def _start_vector(model: EvolutionaryModel, traits: Float[Array, "morph *trait"], start: Any) -> Float[Array, " n"]:
+def _start_vector(ecology: Ecology, traits: Float[Array, "morph *trait"], start: Any) -> Float[Array, " n"]:
     """The densities of a user's `start`, checked and flat."""
     if (given := as_community(start)) is None:
         raise ValueError(f"start must be a jd.Community or a result of jd.resident, not a {type(start).__name__}.")
-    rows = traits if (layout := layout_of(model)) is None else layout.split(traits)
-    return own(model)._pack(own(model)._as_state(Community(rows, given.densities, given.others)))
+    community = Community(ecology.layout.split(traits), given.densities, given.others)
+    return ecology.flat_state(ecology.model._as_state(community))
 
 
-@compiled(lambda model, *args: tier_of(model, args[-1], one_cycle=True))
-def _solve(model: Evolving, traits: Array, y0: Array | None, cycles: bool) -> tuple[Resident, Bool[Array, ""]]:
-    seed = cold_seed(model, traits, cycles=cycles)
-    seed = seed if y0 is None else dataclasses.replace(seed, y=y0, anchor=y0)
-    found = differentiable(model, traits, find(model, traits, seed, follow=y0 is not None), y0)
-    bad = input_failure(model, traits)
+@compiled(lambda ecology, *args: tier_of(ecology, args[-1], one_cycle=True))
+def _solve(ecology: Ecology, traits: Array, y0: Array | None, cycles: bool) -> tuple[Resident, Bool[Array, ""]]:
+    seed = cold_seed(ecology, traits, cycles=cycles)
+    seed = seed if y0 is None else seed.replace(y=y0, anchor=y0)
+    found = seed.find(ecology, traits, follow=y0 is not None).differentiable(ecology, traits, y0)
+    bad = input_failure(ecology, traits)
     code = first_failure((bad != OK, bad), (~jnp.all(seed.y >= 0), INVALID_INPUT), (True, found.code))
     incomplete = found.needs_dynamics & (bad == OK)
-    found = dataclasses.replace(found, y=mask(found.y, code == OK), cycling=found.cycling & (code == OK), code=code)
-    found = found if y0 is None else dataclasses.replace(found, anchor=y0)  # with its derivatives, for `reused`
-    if not isinstance(model, EvolutionaryModel):
-        return Resident(Community(traits, jnp.ones(len(traits))), Status(code), found, None, ()), incomplete
-    system = system_of(model, traits)
-    community, signed = as_shown(model, system.state(found.y)), signature(model, traits, found)
-    return Resident(community, Status(code), found, signed, model._names(system.like)), incomplete
-
-
-def signature(
-    model: EvolutionaryModel, traits: Float[Array, "morph *trait"], on: Attractor
-) -> Float[Array, "3 n"] | None:
-    """Numbers that change if the attractor may: relative rates near it, the totals' source, and a checksum.
-
-    Rates at one state say too little about a whole cycle, so for a cycle the checksum is of all the parameters.
-    """
-    if on.fluctuating:  # such residents are never given to the user
-        return None
-    model, traits, on = frozen((model, traits, on))
-    system, y = system_of(model, traits), generic_state(on.y)
-    parameters = ravel_pytree(eqx.filter(own(model), eqx.is_inexact_array))[0].astype(float)
-    checksum = jnp.sum(jnp.cbrt(parameters) * (2 + generic_direction(len(parameters))), where=jnp.isfinite(parameters))
-    anchor = jnp.where(jnp.any(on.anchor != 0), on.anchor, system.start) * on.holds_totals
-    numbers = jnp.stack([system(0.0, y) / y, anchor, jnp.full(y.shape, on.cycling * checksum)])
-    return jnp.where(jnp.isfinite(numbers), numbers, 0.0)
+    found = found.replace(y=mask(found.y, code == OK)).with_status(code)
+    found = found if y0 is None else found.replace(anchor=y0)  # with its derivatives, for `reused`
+    community = ecology.to_model(ecology.community(traits, found.y))
+    signature = found.signature(ecology, traits)
+    return Resident(community, Status(code), found, signature, ecology.state_names(traits)), incomplete
 
 
 @compiled("none")
-def reused(model: Evolving, given: Resident, traced: bool) -> Resident:
+def reused(ecology: Ecology, given: Resident, traced: bool) -> Resident:
     """An earlier result as the residents of `model`. It fails if it was found under other equations or parameters.
 
     If anything is `traced`, its densities get their derivatives anew, so that they respond to this model's parameters.
     """
-    if not isinstance(model, EvolutionaryModel):
-        return given
-    traits, on = joint(model, given.community.traits), given._attractor
-    then, now = given._signature, signature(model, traits, on)
+    traits, on = ecology.joined(given.community.traits), given._attractor
+    then, now = given._signature, on.signature(ecology, traits)
     assert then is not None and now is not None
     scale = jnp.max(jnp.abs(then), axis=1, keepdims=True, initial=0.0)
     stale = jnp.any(jnp.abs(now - then) > tolerance(1e-11) * scale)
-    on = dataclasses.replace(on, code=first_failure((on.code != OK, on.code), (stale, STALE_RESIDENT)))
-    on = differentiable(model, traits, on, on.anchor) if traced else on
+    on = on.replace(code=first_failure((on.code != OK, on.code), (stale, STALE_RESIDENT)))
+    on = on.differentiable(ecology, traits, on.anchor) if traced else on
     return Resident(given.community, Status(on.code), on, then, given._names)

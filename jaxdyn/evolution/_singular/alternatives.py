@@ -9,27 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.status import OK
-from .._model import EvolutionaryModel
-from .._resident.attractor import Attractor, system_of
+from .._ecology import Ecology
 
 _SCARCE, _ABUNDANT = 1e-3, 30.0
 _TURNS = 4
 
 
-def other_starts(model: EvolutionaryModel, traits: Float[Array, " node"], y: Float[Array, "node n"]) -> Array:
+def other_starts(ecology: Ecology, traits: Float[Array, " node"], y: Float[Array, "node n"]) -> Array:
     """A start for each node, far from the state `y` that was found there."""
-    like = system_of(model, traits[:1]).like
+    like = ecology.system(traits[:1]).like
     turn, other = np.arange(len(y))[:, None], np.arange(y.shape[1]) - like.densities.size
     abundant = np.where(other < 0, turn, turn // 2 + other) % 2 == 1
-    guesses = jax.vmap(lambda trait: system_of(model, trait[None]).start)(traits)
+    guesses = jax.vmap(lambda trait: ecology.system(trait[None]).start)(traits)
     return jnp.where(y > 0, y, guesses) * np.where(abundant, _ABUNDANT, _SCARCE).astype(y.dtype)
-
-
-def differ(one: Attractor, other: Attractor) -> Bool[Array, " node"]:
-    """Whether the `other` is a stable equilibrium that is not the attractor found first."""
-    apart = one.cycling | jnp.any(jnp.abs(one.y - other.y) > 0.02 * (one.y + other.y), axis=1)
-    return (one.code == OK) & (other.code == OK) & ~(one.extinct & other.extinct) & ~one.neutral & apart
 
 
 def ranges(marked: Bool[np.ndarray, " node"], traits: Float[np.ndarray, " node"]) -> np.ndarray:

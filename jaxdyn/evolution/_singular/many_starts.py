@@ -12,17 +12,14 @@ from jaxtyping import Array, Bool, Float
 from ..._core.compiling import compiled
 from ..._core.status import OK, Status, first_failure
 from ..._core.tracing import frozen, is_concrete, tolerance
-from .._calling import input_failure, laid_out, over_a_run, with_cycles_if_needed
+from .._calling import ecology_of, input_failure, over_a_run, traits_of, with_cycles_if_needed
 from .._community import gathered
+from .._ecology import Ecology
 from .._guild import as_bounds, by_guild, guilds_of, trait_range
-from .._model import Evolving
-from .._resident.attractor import living_failure
-from .._resident.resident import traits_of
 from .._scale import Box
-from .._view import layout_of
 from .judging.invader import spread_points
 from .judging.verdict import NONE
-from .morphs import as_covariance, as_traits
+from .morphs import as_covariance
 from .points import TOO_MANY_POINTS, SingularPoints, Thoroughness
 from .singular_point import certified_search, describe
 
@@ -37,35 +34,37 @@ def from_many_starts(
     if is_concrete(list(ends.values())) and not all(np.all(np.isfinite(pair)) for pair in ends.values()):
         raise ValueError("jd.singular_points needs a finite range for every trait; give bounds.")
     lower, upper = (gathered({name: pair[side] for name, pair in ends.items()}) for side in (0, 1))
-    seen = over_a_run(laid_out(model, lower), key, duration, smooth=True)
-    corners = traits_of(seen, lower), traits_of(seen, upper)
-    return with_cycles_if_needed(_solve, seen, corners, as_covariance(seen, covariance), starts, slots, cycles=cycles)
+    ecology = over_a_run(ecology_of(model, lower), key, duration, smooth=True)
+    corners = traits_of(ecology, lower), traits_of(ecology, upper)
+    return with_cycles_if_needed(
+        _solve, ecology, corners, as_covariance(ecology, covariance), starts, slots, cycles=cycles
+    )
 
 
 @compiled(lambda *args: "loops" if args[-1] else "scalars")
 def _solve(
-    model: Evolving, corners: tuple[Array, Array], covariance: Array, starts: int, slots: int, cycles: bool
+    ecology: Ecology, corners: tuple[Array, Array], covariance: Array, starts: int, slots: int, cycles: bool
 ) -> tuple[SingularPoints, Bool[Array, ""]]:
     lower, upper = (frozen(each).reshape(len(each), -1) for each in corners)
-    box, layout = Box.of(model, upper), layout_of(model)
-    still, real = frozen(box), np.arange(lower.size) if layout is None else layout.real
+    box = Box.of(ecology, upper)
+    still, real = frozen(box), ecology.layout.unpadded_entries(len(lower))
     shares = np.zeros((starts, lower.size))
     shares[:, real] = spread_points(starts, len(real))
     guesses = still.inside(still.moved(lower, shares.reshape(-1, *lower.shape) * still.shares(lower, upper)))
     # Newton's method is drawn to points that repel, past which selection leads to a bound. So some starts follow that.
     places, codes, incomplete = jax.vmap(
-        lambda x, follow: certified_search(model, x, None, box, covariance, cycles, follow)
+        lambda x, follow: certified_search(ecology, x, None, box, covariance, cycles, follow)
     )(guesses, np.arange(starts) % 3 == 2)
 
     found = (codes == OK) & jnp.all((places.x >= lower) & (places.x <= upper), axis=(1, 2))
     first, hits = _distinct(places.x, found, still)
     count, order = jnp.sum(first), jnp.argsort(jnp.where(first, places.x[:, 0, 0], jnp.inf))
     chosen, filled = order[jnp.clip(jnp.arange(slots), 0, jnp.maximum(count - 1, 0))], jnp.arange(slots) < count
-    lost = jax.vmap(lambda place: living_failure(model, as_traits(model, place.x), place.found))(places)
-    bad = input_failure(model)
+    lost = jax.vmap(lambda place: place.found.guild_failure(ecology, ecology.as_traits(place.x)))(places)
+    bad = input_failure(ecology)
     code = first_failure((bad != OK, bad), (jnp.all(lost != OK), lost[0]), (count > slots, TOO_MANY_POINTS))
     places, filled = jax.tree.map(lambda leaf: leaf[chosen], places), filled & (code == OK)
-    points = jax.vmap(lambda place: describe(model, place, box, covariance, code, True))(places)
+    points = jax.vmap(lambda place: describe(ecology, place, box, covariance, code))(places)
 
     def blanked(leaf: Array) -> Array:  # by `where`, as a NaN derivative of the padding would spoil that of a sum
         blank = jnp.nan if eqx.is_inexact_array(leaf) else False if leaf.dtype == bool else leaf

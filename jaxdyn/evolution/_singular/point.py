@@ -16,7 +16,7 @@ from ..._solve.spectra import ordered_eigenvalues
 from .._community import Community, described
 from .._layout import Layout
 from .._model import Evolving
-from .._resident.attractor import Attractor
+from .._resident.attractors import Attractor
 from .curves.cycling_curve import cycling_curve
 from .curves.point_curve import point_curve
 from .judging.verdict import BOUNDARY, BRANCHING, CSS, GARDEN_OF_EDEN, KINDS, REPELLER, Stability
@@ -78,7 +78,7 @@ class SingularPoint(eqx.Module):
     @property
     def cycling(self) -> Bool[Array, ""]:
         """Whether the resident is on a cycle."""
-        return self._attractor.cycling & (not self._attractor.fluctuating)
+        return self._attractor.is_cycle
 
     @property
     def community(self) -> Community:
@@ -125,7 +125,7 @@ class SingularPoint(eqx.Module):
     def _curve(self, model: Evolving, dial: Any) -> tuple[Any, Float[Array, " n"]]:
         """How `jd.continuation` follows the point."""
         cycling = frozen(self.cycling)
-        if self._attractor.fluctuating:
+        if self.stderr is not None:
             raise ValueError("This singular point comes from a long run, so it cannot be continued; use jd.sweep.")
         if is_concrete(self.kink) and self.kink:
             raise ValueError("This singular point is at a kink of fitness, so it cannot be continued; use jd.sweep.")
@@ -142,7 +142,7 @@ class SingularPoint(eqx.Module):
             return eqx.tree_pformat(self)
         if not self.status.ok:
             return f"No singular point. {self.status}"
-        if self._layout is None and np.ndim(self.trait) == 0:
+        if not isinstance(self.trait, dict) and np.ndim(self.trait) == 0:
             columns = COLUMNS + ERRORS * (self.stderr is not None)
             return "\n".join([table(columns, [[getattr(self, column) for column in columns]]), *self._advice()])
         point = jax.device_get(self)
@@ -167,7 +167,7 @@ class SingularPoint(eqx.Module):
         return "\n".join([*lines, *self._advice()])
 
     def _guilds(self) -> list[Any]:
-        return [None] if self._layout is None else [its.name for its in self._layout.stretches]
+        return [None] if self._layout is None else list(self._layout.names)
 
     def _described(self, value: Any) -> str:
         return described({name: value[name] for name in self._guilds()} if isinstance(value, dict) else value)

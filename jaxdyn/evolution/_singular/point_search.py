@@ -16,12 +16,12 @@ from ..._core.status import OK, define, first_failure
 from ..._core.tracing import frozen, largest, select, tolerance
 from ..._solve.linear import solve
 from ..._solve.spectra import svd
-from .._model import Evolving
-from .._resident.attractor import Attractor, find
+from .._ecology import Ecology
+from .._resident.attractors import Attractor
 from .._scale import Box
 from .judging.certificate import defect
 from .judging.verdict import top_eigenvalue
-from .morphs import IDENTICAL_MORPHS, as_traits
+from .morphs import IDENTICAL_MORPHS
 from .selection import Evidence, Place, evidence, may_have_kinks
 
 NO_SINGULAR_POINT = define(
@@ -58,7 +58,7 @@ def thinnest_layer(x: Float[Array, "morph axis"]) -> float:
 
 
 def search(
-    model: Evolving,
+    ecology: Ecology,
     guess: Float[Array, "morph axis"],
     seed: Attractor,
     box: Box,
@@ -69,14 +69,14 @@ def search(
 
     With `follow`, it follows selection from the start.
     """
-    model, guess, seed, box = frozen((model, guess, seed, box))
+    ecology, guess, seed, box = frozen((ecology, guess, seed, box))
     (morphs, axes), no, x = guess.shape, jnp.array(False), box.inside(guess)
     radius = jnp.asarray(_FIRST_RADIUS, dtype=float)
     nothing = Evidence(0 * x, jnp.zeros((morphs, axes, axes)), jnp.zeros(x.shape * 2), jnp.zeros(morphs), radius)
     blank = Place(x, seed, nothing)
     start = _Search(blank, blank, x, radius, radius, no | follow, no, refusal != OK, refusal, jnp.int32(0))
-    if not may_have_kinks(model, as_traits(model, x)):
-        end = _iterate(model, start, box, None)
+    if not may_have_kinks(ecology, ecology.as_traits(x)):
+        end = _iterate(ecology, start, box, None)
     else:
         thinnest = thinnest_layer(x)
         layers = jnp.array([thinnest, *np.geomspace(max(1e-3, thinnest), thinnest, 5)])
@@ -84,7 +84,7 @@ def search(
         def next_layer(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
             last, index = carry
             again = start._replace(best=last.best, trial=last.best.x, radius=30 * layers[index], following=~no)
-            end = _iterate(model, select(index == 0, start, again), box, layers[index])
+            end = _iterate(ecology, select(index == 0, start, again), box, layers[index])
             goes_on = jnp.where(index == 0, end.code == NO_SINGULAR_POINT, jnp.any(end.best.seen.jump > 0))
             return end, jnp.where(goes_on, index + 1, len(layers))
 
@@ -92,11 +92,11 @@ def search(
     return end.best, end.code, end.needs_dynamics & (end.following | (end.code != OK))
 
 
-def _iterate(model: Evolving, start: _Search, box: Box, layer: Float[Array, ""] | None) -> _Search:
+def _iterate(ecology: Ecology, start: _Search, box: Box, layer: Float[Array, ""] | None) -> _Search:
     def advance(state: _Search) -> _Search:
-        found = find(model, as_traits(model, state.trial), state.best.found)
-        new = Place(state.trial, found, evidence(model, state.trial, found, box, layer))
-        apart, unit, failure = jnp.min(box.separations(new.x)), new.seen.unit, defect(model, new, box)
+        found = state.best.found.find(ecology, ecology.as_traits(state.trial))
+        new = Place(state.trial, found, evidence(ecology, state.trial, found, box, layer))
+        apart, unit, failure = jnp.min(box.separations(new.x)), new.seen.unit, defect(ecology, new, box)
         merged = (found.failure == OK) & (state.steps > 0) & (apart < tolerance(1e-5))
         failure = jnp.where(merged, IDENTICAL_MORPHS, failure)
         fresh, usable = state.steps == 0, failure == OK
@@ -123,7 +123,7 @@ def _iterate(model: Evolving, start: _Search, box: Box, layer: Float[Array, ""] 
         newton = _least_squares(slope, -g)
         length, size = largest(jnp.abs(newton)), largest(jnp.abs(slope))
         room = jnp.minimum(box.room(best.x), 1.0).ravel()
-        close = jnp.where(best.found.cycling, tolerance(1e-9), tolerance(1e-12))
+        close = best.found.accuracy.location
         close = (
             close * jnp.maximum(room, 1e-3) + 4 * jnp.finfo(g.dtype).eps * jnp.abs(best.x / box.width(best.x)).ravel()
         )
@@ -162,9 +162,7 @@ def _weights(place: Place, box: Box) -> Float[Array, " n"]:
         return jnp.ones(1)
     g, slope = place.in_shares(box)
     sizes = jnp.maximum(jnp.abs(g), jnp.max(jnp.abs(slope), axis=1))
-    noise = jnp.where(place.found.cycling, tolerance(1e-7), tolerance(1e-10)) * jnp.maximum(
-        jnp.max(sizes), place.seen.unit
-    )
+    noise = place.found.accuracy.weak_selection * jnp.maximum(jnp.max(sizes), place.seen.unit)
     real = (sizes > noise) & jnp.all(place.seen.jump == 0)
     return jnp.where(real, jnp.maximum(jnp.max(sizes) / (_UNEVEN * sizes), 1.0), 1.0)
 

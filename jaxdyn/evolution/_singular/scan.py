@@ -5,7 +5,6 @@ just below it, or on the edge of a neutral stretch beside it. One loop does the 
 jobs, so that the resident solver is compiled once, and each pass computes only the nodes that are still at work.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +17,11 @@ from ..._batching.selective import where_needed
 from ..._core.status import OK, first_failure
 from ..._core.tracing import tolerance
 from ..._solve.bracket import Bracket
+from .._ecology import Ecology
 from .._fitness.growth_rate import NON_FINITE_GRADIENT, gradient
-from .._model import EvolutionaryModel, Evolving
-from .._resident.attractor import EXTINCT, Attractor, cold_seed, find
+from .._resident.attractors import EXTINCT, Attractor, cold_seed
 from .._scale import Box
-from .alternatives import differ, other_starts
-from .selection import rate_unit
+from .alternatives import other_starts
 
 IDLE, CROSSING, TOUCHING, AT_BOUND, NEUTRAL_FROM, NEUTRAL_TO = range(6)
 
@@ -84,7 +82,7 @@ def _located(position: Float[Array, " node"], box: Box) -> tuple[Float[Array, " 
     return jax.lax.cond(unvmap_any(box.k > 0), lambda: on(box), lambda: on(box._replace(k=None)))
 
 
-def scan(model: Evolving, box: Box, n: int, *, cycles: bool, edges: bool, alternatives: bool, valid: Array) -> Scan:
+def scan(ecology: Ecology, box: Box, n: int, *, cycles: bool, edges: bool, alternatives: bool, valid: Array) -> Scan:
     """Scan the range and finish every job. Nothing is computed unless `valid`. Not differentiable."""
     grid = nodes(n).astype(jnp.result_type(float))
     size, surveys = len(grid), 1 + alternatives
@@ -93,7 +91,7 @@ def scan(model: Evolving, box: Box, n: int, *, cycles: bool, edges: bool, altern
         g, code = state.gradient, state.code
         even = (code == OK) & (np.abs(grid) < np.log(2 * n))
         state = state._replace(mean=jnp.sum(jnp.where(even, jnp.abs(g), 0.0)) / jnp.maximum(jnp.sum(even), 1))
-        noise = state.flatness + state.attractor.cycling * tolerance(1e-9) * state.typical
+        noise = state.flatness + state.attractor.accuracy.integration * state.typical
         # At an end, a gradient in proportion to the distance from the bound vanishes on the bound.
         ratio, inner = np.zeros_like(grid), jnp.abs(jnp.where(grid < 0, g[1], g[-2]))
         ratio[[0, -1]] = 3 * np.exp(grid[0] - grid[1])
@@ -110,7 +108,7 @@ def scan(model: Evolving, box: Box, n: int, *, cycles: bool, edges: bool, altern
         bracket = bracket.narrowed(state.position, value)
         trait = state.trait
         rounding = 4 * jnp.finfo(trait.dtype).eps * jnp.abs(trait) / jnp.minimum(trait - box.lower, box.upper - trait)
-        distance = rounding + jnp.where(state.attractor.cycling, tolerance(1e-9), tolerance(1e-12))
+        distance = rounding + state.attractor.accuracy.location
         crossing = state.job == CROSSING
         done = jnp.where(crossing, bracket.within(distance), jnp.abs(bracket.b - bracket.a) < 1e3 * distance)
         turn = jnp.where(crossing & done, jnp.sign(bracket.fb - bracket.fa) * jnp.sign(bracket.b - bracket.a), 0.0)
@@ -121,15 +119,14 @@ def scan(model: Evolving, box: Box, n: int, *, cycles: bool, edges: bool, altern
         state, bracket, working, count = carry
         position = jnp.where(working & (count >= surveys), bracket.proposal(), state.position)
         (traits, widths), seeds, needed = _located(position, box), state.attractor, working
-        seeds = dataclasses.replace(seeds, y=jnp.where((seeds.code == OK)[:, None], seeds.y, 0.0))
+        seeds = seeds.replace(y=jnp.where((seeds.code == OK)[:, None], seeds.y, 0.0))
         exploring = count == 1 if alternatives else None
         if exploring is not None:
-            assert isinstance(model, EvolutionaryModel)
-            y = jnp.where(exploring, other_starts(model, traits, seeds.y), seeds.y)
-            seeds = dataclasses.replace(seeds, y=y)
+            y = jnp.where(exploring, other_starts(ecology, traits, seeds.y), seeds.y)
+            seeds = seeds.replace(y=y)
             needed = jnp.where(exploring, valid & (seeds.code == OK), working)
         g, found, code, unit = jax.vmap(
-            lambda *each: where_needed(each[0], _probe, model, exploring, *each[1:], chunk=_CHUNK)
+            lambda *each: where_needed(each[0], _probe, ecology, exploring, *each[1:], chunk=_CHUNK)
         )(needed, traits, seeds)
         g = g * widths
 
@@ -148,13 +145,13 @@ def scan(model: Evolving, box: Box, n: int, *, cycles: bool, edges: bool, altern
             )
 
         def compare() -> tuple[Scan, Bracket, Array]:
-            several = needed & differ(state.attractor, found)
+            several = needed & state.attractor.differs_from(found)
             return state._replace(several=several), bracket, working
 
         stages = [lambda: plan(updated()), *[compare] * alternatives, lambda: narrow(updated(), bracket, working)]
         return *jax.lax.switch(count, stages), count + 1
 
-    seeds = jax.vmap(lambda x: cold_seed(model, x[None], cycles=cycles))(jnp.full(size, box.lower))
+    seeds = jax.vmap(lambda x: cold_seed(ecology, x[None], cycles=cycles))(jnp.full(size, box.lower))
     none, zeros, no = jnp.zeros(size, jnp.int32), jnp.zeros(size), jnp.zeros(size, bool)
     start = Scan(none, jnp.asarray(grid), zeros, zeros, seeds, none, none, no, zeros, none[0], zeros, zeros[0], no[0])
     # The loop's test looks across any enclosing vmap, so that `count` stays a plain scalar and the `switch` a branch.
@@ -171,13 +168,13 @@ def scan(model: Evolving, box: Box, n: int, *, cycles: bool, edges: bool, altern
 
 
 def _probe(
-    model: Evolving, quick: Any, trait: Float[Array, ""], seed: Attractor
+    ecology: Ecology, quick: Any, trait: Float[Array, ""], seed: Attractor
 ) -> tuple[Array, Attractor, Array, Array]:
     traits = trait[None]
-    found = find(model, traits, seed, quick=quick)
-    g = gradient(model, traits, traits, found)[0]
+    found = seed.find(ecology, traits, quick=quick)
+    g = gradient(ecology, traits, traits, found)[0]
     code = first_failure((found.failure != OK, found.failure), (~jnp.isfinite(g), NON_FINITE_GRADIENT))
-    return g, found, code, rate_unit(model, traits, found)
+    return g, found, code, ecology.typical_rate(traits, found.y)
 
 
 def _assign(g: Array, code: Array, flat: Array, grid: np.ndarray, n: int) -> tuple[Array, Array, Int[Array, ""]]:

@@ -13,14 +13,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._core.tracing import frozen, tolerance
-from ...dynamics._forcing import pulses_of
-from .._community import Community
+from .._ecology import Ecology
 from .._fitness.growth_rate import fitness, gradient
-from .._model import EvolutionaryModel, Evolving
-from .._resident.attractor import Attractor, cold_seed, differentiable, system_of
+from .._resident.attractors import Attractor
 from .._scale import Box
-from .._view import at_some_time, each_guild, matrices_among
-from .morphs import as_traits, community_on
 
 _NOT_SMOOTH = "abs ceil clamp floor ge gt le lt max min reduce_max reduce_min rem round sign sort"
 _SAMPLED = 16  # how far away the sides of a kink are sampled, in thicknesses of the layer
@@ -63,52 +59,31 @@ class Place(NamedTuple):
 
 
 def evidence(
-    model: Evolving, x: Float[Array, "morph axis"], found: Attractor, box: Box, layer: ArrayLike | None = None
+    ecology: Ecology, x: Float[Array, "morph axis"], found: Attractor, box: Box, layer: ArrayLike | None = None
 ) -> Evidence:
     """The derivatives of fitness, with the residents kept on their attractor. `layer` is as in `selection`."""
 
     def shifted(both: Array) -> tuple[Array, tuple[Array, Array]]:
         shift, residents = both[0], both[1:]
-        on = differentiable(model, as_traits(model, residents), found)
-        value, jump = selection(model, residents + shift, residents, on, box, layer)
+        on = found.differentiable(ecology, ecology.as_traits(residents))
+        value, jump = selection(ecology, residents + shift, residents, on, box, layer)
         return value, (value, jump)
 
     jacobian, (value, jump) = jax.jacfwd(shifted, has_aux=True)(jnp.concatenate([jnp.zeros_like(x[:1]), x]))
-    return Evidence(value, jacobian[:, :, 0], jacobian[:, :, 1:], jump, rate_unit(model, as_traits(model, x), found))
+    return Evidence(
+        value, jacobian[:, :, 0], jacobian[:, :, 1:], jump, ecology.typical_rate(ecology.as_traits(x), found.y)
+    )
 
 
-def rate_unit(model: Evolving, traits: Float[Array, "morph *trait"], on: Attractor) -> Float[Array, ""]:
-    """A typical size of the terms of fitness, which sets its rounding errors: growth among thinned-out residents."""
-    if not isinstance(model, EvolutionaryModel) or model.discrete:
-        return jnp.ones(())
-    model, traits, on = frozen((model, traits, on))
-    full = community_on(model, traits, on)
-    thin = Community(traits, 0.5 * full.densities, None if full.others is None else 0.7 * full.others)
-    rates = [matrices_among(its, rows[:1], 0.0, thin) for its, rows in each_guild(at_some_time(model), traits)]
-    unit = jnp.max(jnp.abs(jnp.concatenate([each.ravel() for each in rates])))
-    return jnp.where((unit > 0) & (unit < jnp.inf), unit, 1.0)
-
-
-def may_have_kinks(model: Evolving, traits: Float[Array, "morph *trait"]) -> bool:
+def may_have_kinks(ecology: Ecology, traits: Float[Array, "morph *trait"]) -> bool:
     """Whether the mutant's trait reaches a comparison or the like in the traced equations."""
-
-    def rate(mutant: Array) -> Any:
-        if not isinstance(model, EvolutionaryModel):
-            return fitness(model, mutant[None], traits, cold_seed(model, traits, cycles=False))
-        system = system_of(at_some_time(model), traits)
-        system(0.0, system.start)  # which names any error in the model
-        mutants = each_guild(system.model, jnp.broadcast_to(mutant, traits.shape))  # pyright: ignore[reportArgumentType]
-        return [
-            matrices_among(its, rows[:1], 0.0, system.like, pulse)
-            for its, rows in mutants
-            for pulse in (None, *pulses_of(model))
-        ]
 
     def switches(eqn: Any) -> bool:
         inner = (each for value in jax.tree.leaves(list(eqn.params.values())) for each in getattr(value, "eqns", ()))
         return eqn.primitive.name in _NOT_SMOOTH.split() or any(map(switches, inner))
 
-    jaxpr = jax.make_jaxpr(rate)(jax.ShapeDtypeStruct(traits.shape[1:], traits.dtype)).jaxpr
+    mutant = jax.ShapeDtypeStruct(traits.shape[1:], traits.dtype)
+    jaxpr = jax.make_jaxpr(lambda mutant: ecology.terms_of_fitness(mutant, traits))(mutant).jaxpr
     reached = {id(var) for var in jaxpr.invars}
     for eqn in jaxpr.eqns:
         if any(id(var) in reached for var in eqn.invars):
@@ -119,7 +94,7 @@ def may_have_kinks(model: Evolving, traits: Float[Array, "morph *trait"]) -> boo
 
 
 def selection(
-    model: Evolving,
+    ecology: Ecology,
     mutants: Float[Array, "morph axis"],
     x: Float[Array, "morph axis"],
     on: Attractor,
@@ -130,23 +105,23 @@ def selection(
 
     `layer` is the thickness over which kinks are blended, as a share of the range, or None for a smooth model.
     """
-    traits, (morphs, axes) = as_traits(model, x), x.shape
+    traits, (morphs, axes) = ecology.as_traits(x), x.shape
     if layer is None:
-        return gradient(model, as_traits(model, mutants), traits, on).reshape(x.shape), jnp.zeros(morphs)
+        return gradient(ecology, ecology.as_traits(mutants), traits, on).reshape(x.shape), jnp.zeros(morphs)
     directions = np.random.default_rng(0).normal(size=(1 if axes == 1 else min(4 * axes, 16), axes))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     width, room = box.width(mutants), frozen(box.room(mutants))
     # The two sides are sampled at unequal distances, so that a kink shows even from exactly on it.
     offsets = np.concatenate([0 * directions[:1], directions, -2 * directions])[:, None]
     offsets = offsets * width * jnp.minimum(_SAMPLED * layer, 0.01 * room)
-    samples = as_traits(model, (mutants + offsets).reshape(-1, axes))
-    g = gradient(model, samples, traits, on).reshape(offsets.shape)
-    heights = fitness(model, samples, traits, on).reshape(-1, morphs) - jnp.sum(g * offsets, axis=-1)
+    samples = ecology.as_traits((mutants + offsets).reshape(-1, axes))
+    g = gradient(ecology, samples, traits, on).reshape(offsets.shape)
+    heights = fitness(ecology, samples, traits, on).reshape(-1, morphs) - jnp.sum(g * offsets, axis=-1)
 
     changes = frozen(g[1:] - g[0]) * width
     ahead, behind = jnp.split(changes, 2)
     jump, bend = (jnp.max(jnp.abs(each), axis=(0, 2)) for each in (changes, 2 * ahead + behind))
-    kink = (bend > 0.1 * jump) & (jump > tolerance(1e-10) * rate_unit(model, traits, on))
+    kink = (bend > 0.1 * jump) & (jump > tolerance(1e-10) * ecology.typical_rate(traits, on.y))
     # Fitness is the least of the tangent planes at a ridge, and the greatest in a trough. Each side counts once.
     trough = jnp.sign(jnp.sum(changes * offsets[1:] / width, axis=(0, 2)))
     copies = jnp.sum(jnp.max(jnp.abs(changes[:, None] - changes), axis=-1) <= 0.03 * jump, axis=0)

@@ -1,6 +1,5 @@
 """One singular point, of a scalar or vector trait, for one morph or a coalition."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,17 +11,17 @@ from ..._core.compiling import compiled
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.tracing import frozen
 from ..._solve.implicit import implicit_root
-from .._calling import laid_out, naming, over_a_run, tier_of, with_cycles_if_needed
-from .._fitness.growth_rate import abundance, gradient
+from .._calling import ecology_of, naming, over_a_run, tier_of, with_cycles_if_needed
+from .._ecology import Ecology
+from .._fitness.growth_rate import gradient
 from .._model import CoevolutionModel, Evolving
-from .._resident.attractor import Attractor, differentiable, with_mean_state
+from .._resident.attractors import Attractor, Guess, cold_seed
 from .._scale import Box
-from .._view import as_shown, layout_of
 from .judging.certificate import certify
 from .judging.errors import SIGNIFICANT, errors_of
 from .judging.invader import best_invaders, invader_fitness
 from .judging.verdict import DEGENERATE, NONE, canonical_jacobian, judge
-from .morphs import as_covariance, as_traits, community_on, first_seed, refusal, shown, shown_slope, starting_morphs
+from .morphs import as_covariance, refusal, starting_morphs
 from .point import SingularPoint
 from .point_search import search, thinnest_layer
 from .selection import Evidence, Place, evidence
@@ -71,37 +70,44 @@ def singular_point(
         >>> print(point.kind, round(float(point.trait), 6))
         css 0.25
     """
-    seen = over_a_run(laid_out(model, guess), key, duration, smooth=True)
-    x, chosen, single = starting_morphs(seen, guess, start, cycles)
-    result = with_cycles_if_needed(_solve, seen, x, chosen, as_covariance(seen, covariance), single, cycles=cycles)
-    report(result.status, throw, naming(seen, as_traits(seen, x)).replace("At", "From", 1))
+    ecology = over_a_run(ecology_of(model, guess), key, duration, smooth=True)
+    x, chosen = starting_morphs(ecology, guess, start, cycles)
+    result = with_cycles_if_needed(_solve, ecology, x, chosen, as_covariance(ecology, covariance), cycles=cycles)
+    report(result.status, throw, naming(ecology, ecology.as_traits(x)).replace("At", "From", 1))
     return result
 
 
 @compiled(
-    lambda model, guess, *args: "scalars" if guess.size > len(guess) and not args[-1] else tier_of(model, args[-1])
+    lambda ecology, guess, *args: "scalars" if guess.size > len(guess) and not args[-1] else tier_of(ecology, args[-1])
 )
 def _solve(
-    model: Evolving, guess: Array, chosen: Attractor | None, covariance: Array, single: bool, cycles: bool
+    ecology: Ecology, guess: Array, chosen: Guess | None, covariance: Array, cycles: bool
 ) -> tuple[SingularPoint, Bool[Array, ""]]:
-    box = Box.of(model, guess, covariance)
-    place, code, incomplete = certified_search(model, guess, chosen, box, covariance, cycles)
-    return describe(model, place, box, covariance, code, single), incomplete
+    box = Box.of(ecology, guess, covariance)
+    place, code, incomplete = certified_search(ecology, guess, chosen, box, covariance, cycles)
+    return describe(ecology, place, box, covariance, code), incomplete
 
 
 def certified_search(
-    model: Evolving,
+    ecology: Ecology,
     guess: Array,
-    chosen: Attractor | None,
+    chosen: Guess | None,
     box: Box,
     covariance: Array,
     cycles: bool,
     follow: ArrayLike = False,
 ) -> tuple[Place, Int[Array, ""], Bool[Array, ""]]:
     """Where the search from a guess ends, its status, and whether allowing cycles could change it."""
-    bad = refusal(model, guess, covariance, jnp.ones(len(guess), bool), chosen)
-    place, code, incomplete = search(model, guess, first_seed(model, guess, chosen, cycles), box, bad, follow)
-    return place, first_failure((code != OK, code), (True, certify(frozen(model), place, frozen(box)))), incomplete
+    bad = refusal(ecology, guess, covariance, jnp.ones(len(guess), bool), chosen)
+    place, code, incomplete = search(
+        ecology,
+        guess,
+        cold_seed(ecology, ecology.as_traits(guess), cycles=cycles).starting_from(chosen),
+        box,
+        bad,
+        follow,
+    )
+    return place, first_failure((code != OK, code), (True, certify(frozen(ecology), place, frozen(box)))), incomplete
 
 
 class _Measures(NamedTuple):
@@ -115,27 +121,23 @@ class _Measures(NamedTuple):
     invader_fitness: Float[Array, " guild"]
 
 
-def describe(
-    model: Evolving, place: Place, box: Box, covariance: Array, code: Int[Array, ""], single: bool
-) -> SingularPoint:
+def describe(ecology: Ecology, place: Place, box: Box, covariance: Array, code: Int[Array, ""]) -> SingularPoint:
     """The result for a place where selection vanishes or holds the traits."""
     x, found, seen = place
     ok, held, kink = code == OK, place.held(frozen(box)), jnp.any(seen.jump > 0)
-    numbers = abundance(frozen(model), as_traits(model, x), found)
+    numbers = found.abundance(frozen(ecology), ecology.as_traits(x))
     kind, tests, isolated = judge(place, box, held, numbers, covariance)
-    invader, height, invaded = best_invaders(model, x, found, box, seen.unit, kink * thinnest_layer(x))
+    invader, height, invaded = best_invaders(ecology, x, found, box, seen.unit, kink * thinnest_layer(x))
     known = _Measures(frozen(box).reported(x), found.y, found.period, seen, numbers, height)
-    now = mask(_with_derivatives((model, box), (place, held, invader, isolated & ok & ~kink), known), ok)
+    now = mask(_with_derivatives((ecology, box), (place, held, invader, isolated & ok & ~kink), known), ok)
 
-    layout, errors, trait = layout_of(model), {}, now.x
+    layout, errors, trait = ecology.layout, {}, now.x
 
     def by_guild(values: Array, order: int) -> Any:
-        if layout is None:
-            return shown(model, values, True, order)
         return layout.one_each().shown(values, order)
 
-    if found.fluctuating:
-        noise = errors_of(model, place, box, held, covariance, invader)
+    if ecology.run is not None:
+        noise = errors_of(ecology, place, box, held, covariance, invader)
         trait, kind = trait + noise.shift * ~held, jnp.where(jnp.all(noise.decided), kind, DEGENERATE)
         invaded &= height > SIGNIFICANT * noise.invader_fitness
         tests = tests._replace(
@@ -145,25 +147,28 @@ def describe(
             strong=tests.strong & noise.decided[1],
         )
         errors = {
-            "stderr": shown(model, noise.trait, single),
-            "curvature_stderr": shown(model, noise.curvature, single, 2),
-            "slope_stderr": shown_slope(model, noise.slope, single),
+            "stderr": ecology.layout.shown(noise.trait),
+            "curvature_stderr": ecology.layout.shown(noise.curvature, 2),
+            "slope_stderr": ecology.layout.shown_slope(noise.slope),
             "duration_needed": noise.duration,
         }
-    found = dataclasses.replace(found, y=now.y, period=now.period, cycling=found.cycling & ok, code=code)
+    found = found.replace(
+        y=now.y,
+        period=now.period,
+    ).with_status(code)
     jacobian = canonical_jacobian(now.seen.slope, now.abundance, covariance, held)
     splits = jnp.any(tests.direction != 0)
     tests = tests._replace(
-        held=shown(model, held, single),
-        direction=shown(model, tests.direction, single),
-        jacobian=jacobian if layout is None else shown_slope(model, jacobian.reshape(x.shape * 2), single),
+        held=ecology.layout.shown(held),
+        direction=ecology.layout.shown(tests.direction),
+        jacobian=layout.without_padding(jacobian),
     )
     sharp = _without_layer(now.seen, box.width(x), held)
     return SingularPoint(
-        trait=shown(model, trait, single),
-        gradient=shown(model, sharp.gradient, single),
-        curvature=shown(model, sharp.curvature, single, 2),
-        slope=shown_slope(model, sharp.slope, single),
+        trait=ecology.layout.shown(trait),
+        gradient=ecology.layout.shown(sharp.gradient),
+        curvature=ecology.layout.shown(sharp.curvature, 2),
+        slope=ecology.layout.shown_slope(sharp.slope),
         invadable=(jnp.any(invaded) | splits) & ok,
         invader=by_guild(mask(invader, ok), 1),
         invader_fitness=by_guild(now.invader_fitness, 0),
@@ -171,7 +176,7 @@ def describe(
         status=Status(code),
         _kind=jnp.where(ok, kind, NONE),
         _attractor=found,
-        _community=as_shown(model, community_on(model, as_traits(model, trait), found)),
+        _community=ecology.to_model(ecology.community(ecology.as_traits(trait), found.y)),
         _tests=jax.tree.map(lambda leaf: leaf & ok if leaf.dtype == bool else mask(leaf, ok), tests),
         _layout=layout,
         **mask(errors, ok),
@@ -194,7 +199,7 @@ def _without_layer(seen: Evidence, width: Array, held: Array) -> Evidence:
 
 
 @eqx.filter_custom_jvp
-def _with_derivatives(varying: tuple[Evolving, Box], fixed: Any, known: _Measures) -> _Measures:
+def _with_derivatives(varying: tuple[Ecology, Box], fixed: Any, known: _Measures) -> _Measures:
     """The search has already measured all this, so only a derivative compiles it again."""
     return known
 
@@ -209,21 +214,21 @@ def _measures_jvp(primals: Any, tangents: Any) -> tuple[_Measures, _Measures]:
     return _with_derivatives(varying, fixed, known), change
 
 
-def _measure(model: Evolving, box: Box, place: Place, held: Array, invader: Array, smooth: Array) -> _Measures:
+def _measure(ecology: Ecology, box: Box, place: Place, held: Array, invader: Array, smooth: Array) -> _Measures:
     bound = jnp.where(held, box.inside(place.x), place.x)
-    x = implicit_root(_selection, place.x.ravel(), (model, place.found, held, bound)).reshape(held.shape)
-    traits = as_traits(model, x)
-    on = with_mean_state(model, traits, differentiable(model, traits, place.found))
-    height = invader_fitness(model, x, on, box, invader)
+    x = implicit_root(_selection, place.x.ravel(), (ecology, place.found, held, bound)).reshape(held.shape)
+    traits = ecology.as_traits(x)
+    on = place.found.differentiable(ecology, traits).with_mean_state(ecology, traits)
+    height = invader_fitness(ecology, x, on, box, invader)
     height = jnp.where(jnp.any(jnp.all(invader[:, None] == place.x, axis=2), axis=1), 0.0, height)  # a resident's is 0
-    seen = evidence(model, x, place.found, box)
-    measures = _Measures(x, on.y, on.period, seen, abundance(model, traits, on), height)
+    seen = evidence(ecology, x, place.found, box)
+    measures = _Measures(x, on.y, on.period, seen, on.abundance(ecology, traits), height)
     return mask(measures, smooth)
 
 
-def _selection(flat: Float[Array, " n"], args: tuple[Evolving, Attractor, Array, Array]) -> Float[Array, " n"]:
-    model, found, held, bound = args
+def _selection(flat: Float[Array, " n"], args: tuple[Ecology, Attractor, Array, Array]) -> Float[Array, " n"]:
+    ecology, found, held, bound = args
     x = flat.reshape(held.shape)
-    traits = as_traits(model, x)
-    g = gradient(model, traits, traits, differentiable(model, traits, found)).reshape(held.shape)
+    traits = ecology.as_traits(x)
+    g = gradient(ecology, traits, traits, found.differentiable(ecology, traits)).reshape(held.shape)
     return jnp.where(held, x - bound, g).ravel()

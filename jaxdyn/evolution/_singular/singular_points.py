@@ -11,23 +11,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._batching.selective import smoothly_where_needed, where_needed
+from ..._core.compiling import compiled
 from ..._core.options import whole_number
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number
 from ..._core.tracing import frozen, is_concrete, tolerance
 from ..._solve.implicit import FEW_INPUTS, implicit_root, with_jacobian_of
-from .._calling import check_model, core_jit, input_failure, over_a_run, scalar_range, with_cycles_if_needed
+from .._calling import ecology_of, input_failure, over_a_run, scalar_range, tier_of, with_cycles_if_needed
+from .._ecology import Ecology
 from .._fitness.growth_rate import gradient
 from .._guild import trait_range
-from .._model import CoevolutionModel, EvolutionaryModel, Evolving
-from .._resident.attractor import Attractor, differentiable
+from .._model import CoevolutionModel, Evolving
+from .._resident.attractors import Attractor
 from .._scale import Box, fineness
-from .._view import run_of
 from . import scan as _scan
 from .judging.certificate import certify, vanishes
 from .judging.errors import SIGNIFICANT, errors_of
 from .judging.invader import best_invaders
-from .judging.verdict import DEGENERATE, NONE, cancellation, classify
+from .judging.verdict import DEGENERATE, NONE, classify
 from .many_starts import from_many_starts
 from .point import ERRORS, SingularPoint
 from .points import TOO_MANY_POINTS, SingularPoints
@@ -88,17 +89,17 @@ def singular_points(
         >>> print(point.kind, round(float(point.curvature), 6))
         branching 2.0
     """
-    check_model(model, guilds=True)
+    ecology = ecology_of(model)
     n, max_points = whole_number(n, "n", 4, 100_000), whole_number(max_points, "max_points", 1, 1000)
-    if isinstance(model, CoevolutionModel) or trait_range(model)[0].ndim:
+    if ecology.has_guilds or ecology.layout.shape:
         starts = whole_number(starts, "starts", 1, 10_000)
         result = from_many_starts(model, bounds, covariance, starts, max_points, key, duration, cycles)
         report(result.status, throw, "At every start")
         return result
-    model = over_a_run(model, key, duration, smooth=True)
-    ends = scalar_range(model, bounds, "singular_points")
-    varying = model, None if bounds is None else ends
-    unforced = isinstance(model, EvolutionaryModel) and model.period is None and run_of(model) is None
+    ecology = over_a_run(ecology, key, duration, smooth=True)
+    ends = scalar_range(ecology.guild, bounds, "singular_points")
+    varying = ecology, None if bounds is None else ends
+    unforced = ecology.has_densities and ecology.period is None and ecology.run is None
     options = n + n % 2, max_points, bool(neutral_edges), bool(alternatives) and unforced
     result, sites = with_cycles_if_needed(_solve, *frozen(varying), *options, cycles=cycles)
     report(result.status, throw, _where(result))
@@ -128,13 +129,17 @@ class _Site(NamedTuple):
     smooth: Bool[Array, ""]
 
 
-@core_jit
+@compiled(lambda ecology, *args: tier_of(ecology, args[-1]))
 def _solve(
-    model: Evolving, bounds: Any, n: int, slots: int, edges: bool, alternatives: bool, cycles: bool
+    ecology: Ecology, bounds: Any, n: int, slots: int, edges: bool, alternatives: bool, cycles: bool
 ) -> tuple[tuple[SingularPoints, _Site], Bool[Array, ""]]:
-    (least, most), (lower, upper) = trait_range(model), bounds or trait_range(model)
-    bad, box, n = input_failure(model, lower, upper), Box.spanning(model, lower, upper), n * fineness(model)
-    scan = _scan.scan(model, box, n, cycles=cycles, edges=edges, alternatives=alternatives, valid=bad == OK)
+    (least, most), (lower, upper) = trait_range(ecology.guild), bounds or trait_range(ecology.guild)
+    bad, box, n = (
+        input_failure(ecology, lower, upper),
+        Box.spanning(ecology.guild, lower, upper),
+        n * fineness(ecology.guild),
+    )
+    scan = _scan.scan(ecology, box, n, cycles=cycles, edges=edges, alternatives=alternatives, valid=bad == OK)
     grid = _scan.nodes(n)
     on_bound = (scan.job == _scan.AT_BOUND) | ((scan.job >= _scan.TOUCHING) & (jnp.abs(scan.position) >= grid[-1]))
     traits = jnp.where(on_bound, jnp.where(grid < 0, lower, upper), scan.trait)
@@ -148,8 +153,8 @@ def _solve(
 
     each = scan.typical, scan.unit, traits, scan.trait, on_bound, held, scan.turn, scan.attractor
     each = jax.tree.map(lambda leaf: leaf[node[0]], each)
-    reach = Box.spanning(model, *_finite_or((least, most), (lower, upper))) if bounds else box
-    points, codes, sites = jax.vmap(lambda *own: _describe(model, box, reach, *own))(real, *each)
+    reach = Box.spanning(ecology.guild, *_finite_or((least, most), (lower, upper))) if bounds else box
+    points, codes, sites = jax.vmap(lambda *own: _describe(ecology, box, reach, *own))(real, *each)
     code = first_failure(
         (bad != OK, bad),
         (scan.failure != OK, scan.failure),
@@ -186,7 +191,7 @@ def _packed(marked: Bool[Array, " node"], slots: int) -> tuple[Int[Array, " slot
 
 
 def _describe(
-    model: Evolving,
+    ecology: Ecology,
     box: Box,
     reach: Box,
     real: Array,
@@ -203,9 +208,9 @@ def _describe(
     x, width = inside.reshape(1, 1), box.width(inside)
     offset = jnp.minimum(tolerance(1e-8), box.room(inside) / 2)
     (left, value, right), curvature, slope = where_needed(
-        real, _evidence, model, inside, found, offset * width * np.array([-1, 0, 1], x.dtype), chunk=64
+        real, _evidence, ecology, inside, found, offset * width * np.array([-1, 0, 1], x.dtype), chunk=64
     )
-    noise = jnp.where(found.cycling, tolerance(1e-7), tolerance(1e-9)) * typical / width**2
+    noise = found.accuracy.curvature * typical / width**2
     kink = ~on_bound & (turn != 0) & (jnp.sign(left) * jnp.sign(right) < 0)
     kink &= jnp.abs(right - left) > (1e3 * offset * jnp.abs(curvature) + noise) * width
     seen = Evidence(
@@ -214,22 +219,22 @@ def _describe(
     place = Place(x, found, seen)
     # Selection that reverses with no zero and no kink does so because the resident jumps to another attractor.
     jumps = ~kink & ~vanishes(place, box)
-    code = jnp.where(real & ~held, certify(model, place, box, reverses=turn != 0), OK)
+    code = jnp.where(real & ~held, certify(ecology, place, box, reverses=turn != 0), OK)
 
     value = jnp.where(kink, 0.0, value)
     curvature, slope = jnp.where(kink, right * jnp.inf, curvature), jnp.where(kink, turn * jnp.inf, slope)
     # What is left of the gradient shows the error in the residents, which reaches the curvature too.
     no_curvature = jnp.abs(curvature) <= noise + jnp.where(on_bound, 0.0, jnp.abs(value)) / (_FINEST_FEATURE * width)
     # The sign of a slope is not in doubt if the scan saw the gradient pass through zero that way.
-    no_slope = jnp.abs(slope) <= noise + jnp.where(slope * turn > 0, 0.0, cancellation(found.cycling)) * jnp.abs(
+    no_slope = jnp.abs(slope) <= noise + jnp.where(slope * turn > 0, 0.0, found.accuracy.cancellation) * jnp.abs(
         curvature
     )
     flat = no_curvature | no_slope
     kind = classify(slope < 0, curvature < 0, degenerate=~kink & (flat | jumps), held=held)
-    invader, (height,), (invaded,) = where_needed(real, best_invaders, model, x, found, reach, unit, chunk=16)
+    invader, (height,), (invaded,) = where_needed(real, best_invaders, ecology, x, found, reach, unit, chunk=16)
     disruptive, errors = ~held & (curvature > 0) & ~no_curvature, []
-    if found.fluctuating:
-        off = where_needed(real, errors_of, model, place, box, held.reshape(1, 1), jnp.ones(1), invader, chunk=16)
+    if ecology.run is not None:
+        off = where_needed(real, errors_of, ecology, place, box, held.reshape(1, 1), jnp.ones(1), invader, chunk=16)
         trait, kind = (
             trait + jnp.where(on_bound, 0.0, off.shift[0, 0]),
             jnp.where(jnp.all(off.decided), kind, DEGENERATE),
@@ -253,12 +258,12 @@ def _describe(
     return point, code, _Site(real, inside, on_bound, found, on_bound | ~(kink | jumps | (jnp.abs(slope) <= noise)))
 
 
-def _evidence(model: Evolving, trait: Array, found: Attractor, offsets: Array) -> tuple[Array, Array, Array]:
+def _evidence(ecology: Ecology, trait: Array, found: Attractor, offsets: Array) -> tuple[Array, Array, Array]:
     """The gradients of mutants at these offsets from the resident; the curvature and slope for the middle one."""
 
     def selection(pair: Float[Array, "2"]) -> tuple[Array, Array]:
         shift, resident = pair[0], pair[1:]
-        values = gradient(model, resident + shift + offsets, resident, differentiable(model, resident, found))
+        values = gradient(ecology, resident + shift + offsets, resident, found.differentiable(ecology, resident))
         return values[len(values) // 2], values
 
     # Mutant and resident move together for the slope, so that a kernel of their difference drops out exactly.
@@ -276,17 +281,17 @@ def _by_site(function: Callable[..., Any], point: Float[Array, " n"], rest: Any,
     return jax.vmap(at)(sites)
 
 
-def _measure(varying: tuple[Evolving, Any], site: _Site) -> tuple[Array, ...]:
+def _measure(varying: tuple[Ecology, Any], site: _Site) -> tuple[Array, ...]:
     """The fields `_SMOOTH` of one point, as functions of the parameters and the bounds."""
-    model, (lower, upper) = varying[0], varying[1] or trait_range(varying[0])
+    ecology, (lower, upper) = varying[0], varying[1] or trait_range(varying[0].guild)
     bound = jnp.where(site.trait - lower < upper - site.trait, lower, upper)
     anchor = site.trait + (bound - frozen(bound))
-    trait = implicit_root(_selection, site.trait[None], (model, site, anchor))[0]
-    values, curvature, slope = _evidence(model, trait, site.found, jnp.zeros(1))
+    trait = implicit_root(_selection, site.trait[None], (ecology, site, anchor))[0]
+    values, curvature, slope = _evidence(ecology, trait, site.found, jnp.zeros(1))
     return trait, values[0], curvature, slope
 
 
-def _selection(trait: Float[Array, "1"], args: tuple[Evolving, _Site, Array]) -> Float[Array, "1"]:
-    model, site, anchor = args
-    value = gradient(model, trait, trait, differentiable(model, trait, site.found))
+def _selection(trait: Float[Array, "1"], args: tuple[Ecology, _Site, Array]) -> Float[Array, "1"]:
+    ecology, site, anchor = args
+    value = gradient(ecology, trait, trait, site.found.differentiable(ecology, trait))
     return jnp.where(site.on_bound, trait - anchor, value)

@@ -8,10 +8,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.compiling import compiled
 from ..._core.status import OK
-from .._fitness.growth_rate import abundance, gradient
-from .._model import Evolving
-from .._resident.attractor import cold_seed, find, living_failure
-from .morphs import community_on
+from .._ecology import Ecology
+from .._fitness.growth_rate import gradient
+from .._resident.attractors import cold_seed
 
 
 class TraitField(NamedTuple):
@@ -24,16 +23,16 @@ class TraitField(NamedTuple):
 
 
 @compiled()
-def trait_field(model: Evolving, traits: Float[Array, "point morph *trait"], cycles: bool) -> tuple[TraitField, Array]:
+def trait_field(ecology: Ecology, traits: Float[Array, "point morph *trait"], cycles: bool) -> tuple[TraitField, Array]:
     """The field, and whether allowing cycles could change it."""
 
     def at(own: Array) -> tuple[TraitField, Array]:
-        on = find(model, own, cold_seed(model, own, cycles=cycles))
-        others, ok = community_on(model, own, on).others, living_failure(model, own, on) == OK
+        on = cold_seed(ecology, own, cycles=cycles).find(ecology, own)
+        others, ok = ecology.community(own, on.y).others, on.guild_failure(ecology, own) == OK
         depleted = ok & (False if others is None else jnp.any(others == 0))
-        selection = jnp.where(ok, gradient(model, own, own, on), jnp.nan)
+        selection = jnp.where(ok, gradient(ecology, own, own, on), jnp.nan)
         unsolved = (on.code != OK) | (ok & ~jnp.all(jnp.isfinite(selection)))
-        return TraitField(selection, depleted, unsolved, abundance(model, own, on)), on.needs_dynamics
+        return TraitField(selection, depleted, unsolved, on.abundance(ecology, own)), on.needs_dynamics
 
     field, incomplete = jax.vmap(at)(traits)
     return field, jnp.any(incomplete)

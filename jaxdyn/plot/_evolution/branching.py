@@ -16,9 +16,9 @@ from matplotlib.patches import Patch
 from ... import evolution
 from ..._core.options import whole_number
 from ...evolution import Evolution, Pip, SingularPoint, TraitEvolution
-from ...evolution._calling import check_model, laid_out, with_cycles_if_needed
+from ...evolution._calling import ecology_of, with_cycles_if_needed
 from ...evolution._coexistence.coexistence import KINDS, kind_of_pair
-from ...evolution._guild import as_bounds, by_guild, guilds_of, trait_range
+from ...evolution._guild import as_bounds, by_guild, trait_range
 from ...evolution._model import CoevolutionModel, Evolving
 from ...evolution._scale import Box
 from ...evolution._singular.morphs import as_covariance, as_matrix
@@ -130,8 +130,8 @@ def trait_portrait(
     """
     if isinstance(points, Axes):
         points, ax = None, points
-    check_model(model, guilds=True)
-    guilds = guilds_of(model)
+    ecology = ecology_of(model)
+    guilds = ecology.guilds
     least, most = np.column_stack([np.asarray(trait_range(guild)) for guild in guilds.values()])
     if least.shape != (2,):
         raise ValueError(f"A portrait needs two traits, and {type(model).__name__} has {least.size}.")
@@ -142,15 +142,14 @@ def trait_portrait(
     if lower.shape != (2,) or not np.all(np.isfinite(upper - lower) & (least <= lower) & (upper <= most)):
         raise ValueError("A portrait needs finite bounds=((low1, low2), (high1, high2)) within the trait's own.")
     n = whole_number(n, "n", 2, 1001)
-    seen = laid_out(model, {name: trait_range(guild)[0] for name, guild in guilds.items()})
     labels = trait_names(names or (list(guilds) if len(guilds) == 2 else None), 2)  # pyright: ignore[reportArgumentType]
-    matrix, runs = np.asarray(as_matrix(as_covariance(seen, covariance))), single_runs(runs)
+    matrix, runs = np.asarray(as_matrix(as_covariance(ecology, covariance))), single_runs(runs)
     ends = zip(guilds.values(), lower.reshape(len(guilds), -1), upper.reshape(len(guilds), -1), strict=True)
     shares = (np.arange(n)[:, None] + 0.5) / n
     first, second = np.hstack([Box.spanning(*each, steps=n).grid(shares) for each in ends]).T
     grid = np.stack(np.meshgrid(first, second, indexing="ij"), axis=-1)
-    grid = jnp.asarray(grid.reshape(n * n, len(guilds), *trait_range(seen)[0].shape))
-    field = jax.device_get(with_cycles_if_needed(trait_field, seen, grid, cycles=cycles))
+    grid = jnp.asarray(grid.reshape(n * n, len(guilds), *ecology.layout.shape))
+    field = jax.device_get(with_cycles_if_needed(trait_field, ecology, grid, cycles=cycles))
     gradient = field.gradient.reshape(n, n, 2)
     velocity = (
         gradient

@@ -15,7 +15,7 @@ from ... import evolution
 from ..._core.options import whole_number
 from ..._core.text import number
 from ...evolution import Pip, SingularPoint
-from ...evolution._calling import check_model, given_traits, laid_out, scalar_range
+from ...evolution._calling import check_model, ecology_of, given_traits, scalar_range
 from ...evolution._community import gathered
 from ...evolution._guild import guilds_of
 from ...evolution._model import CoevolutionModel, Evolving
@@ -129,8 +129,9 @@ def selection_gradient(
         points, ax = None, points
     check_model(model)
     n = whole_number(n, "n", 2, _MOST_TRAITS)
-    lower, upper = np.asarray(scalar_range(model, bounds, "plot.selection_gradient"))
-    traits = np.asarray(Box.spanning(model, lower, upper, steps=n).grid((np.arange(n) + 0.5) / n))
+    guild = guilds_of(model)[None]
+    lower, upper = np.asarray(scalar_range(guild, bounds, "plot.selection_gradient"))
+    traits = np.asarray(Box.spanning(guild, lower, upper, steps=n).grid((np.arange(n) + 0.5) / n))
 
     def gradients(cycles: bool) -> Float[np.ndarray, " n"]:
         return np.asarray(jax.vmap(lambda x: evolution.selection_gradient(model, x, cycles=cycles))(traits))
@@ -181,9 +182,9 @@ def fitness_landscape(
         ValueError: If the trait is a vector, or the range is infinite.
         SolverError: If the residents cannot be solved.
     """
-    laid_out(model, resident)  # which checks both
+    guilds = ecology_of(model, resident).guilds
     n = whole_number(n, "n", 2, _MOST_TRAITS)
-    residents, guilds, shown = given_traits(resident), guilds_of(model), []
+    residents, shown = given_traits(resident), []
     for name in chosen_guilds(list(guilds), guild):
         lower, upper = scalar_range(guilds[name], bounds, "plot.fitness_landscape")
         mutants = np.asarray(Box.spanning(guilds[name], lower, upper, steps=n).grid(np.linspace(0, 1, n)))

@@ -44,7 +44,7 @@ def evolutionary_tree(
     if isinstance(result, Evolution) and result.status.code.ndim:
         raise ValueError("This is a batch of runs; take one with result[i].")
     (result,) = jax.device_get(single_runs([result]))
-    guilds = chosen_guilds([None] if result._layout is None else [its.name for its in result._layout.stretches], guild)
+    guilds = chosen_guilds(list(result._layout.names), guild)
     paths = {name: result.traits if name is None else result.traits[name] for name in guilds}
     sizes = {name: int(np.prod(path.shape[2:])) for name, path in paths.items()}
     labels = [(name or "trait") + f"[{axis}]" * (size > 1) for name, size in sizes.items() for axis in range(size)]

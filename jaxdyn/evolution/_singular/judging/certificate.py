@@ -6,11 +6,10 @@ from jaxtyping import Array, ArrayLike, Int
 from ...._core.status import OK, define, first_failure
 from ...._core.tracing import tolerance
 from ...._solve.spectra import svd
+from ..._ecology import Ecology
 from ..._fitness.growth_rate import NON_FINITE_GRADIENT
-from ..._model import Evolving
-from ..._resident.attractor import living_failure
 from ..._scale import Box
-from ..morphs import NO_COEXISTENCE, as_traits, living
+from ..morphs import NO_COEXISTENCE
 from ..selection import Place
 
 NON_FINITE_CURVATURE = define(
@@ -30,21 +29,21 @@ NOT_SINGULAR = define(
 )
 
 
-def defect(model: Evolving, place: Place, box: Box) -> Int[Array, ""]:
+def defect(ecology: Ecology, place: Place, box: Box) -> Int[Array, ""]:
     """The status if a morph is not alive on a solved attractor, or the evidence on its free traits is not finite."""
     (x, found, seen), held = place, place.held(box)
     return first_failure(
-        ((lost := living_failure(model, as_traits(model, x), found)) != OK, lost),
-        (~jnp.all(living(model, x, found)), NO_COEXISTENCE),
+        ((lost := found.guild_failure(ecology, ecology.as_traits(x))) != OK, lost),
+        (~jnp.all(found.living(ecology, x)), NO_COEXISTENCE),
         (~jnp.all(jnp.isfinite(seen.gradient)), NON_FINITE_GRADIENT),
         (~jnp.all(jnp.isfinite(seen.curvature) | held[:, None] | held[..., None]), NON_FINITE_CURVATURE),
         (~jnp.all(jnp.isfinite(seen.slope) | held | held[..., None, None]), NON_FINITE_SLOPE),
     )
 
 
-def certify(model: Evolving, place: Place, box: Box, reverses: ArrayLike = False) -> Int[Array, ""]:
+def certify(ecology: Ecology, place: Place, box: Box, reverses: ArrayLike = False) -> Int[Array, ""]:
     """OK if there is no defect, and selection on each trait presses it against a bound, vanishes, or `reverses`."""
-    code = defect(model, place, box)
+    code = defect(ecology, place, box)
     return first_failure((code != OK, code), (~(vanishes(place, box) | reverses), NOT_SINGULAR))
 
 
@@ -56,7 +55,6 @@ def vanishes(place: Place, box: Box) -> Array:
     """
     (g, slope), seen = place.in_shares(box), place.seen
     directions, strengths, _ = svd(slope)
-    rounding = tolerance(1e-12) * seen.unit + tolerance(1e-14) * strengths[0]
-    rounding = jnp.where(place.found.cycling, tolerance(1e-8) * seen.unit, rounding)
+    rounding = place.found.accuracy.gradient * seen.unit + tolerance(1e-14) * strengths[0]
     cancel = (seen.jump[:, None] == 0) | (jnp.abs(g).reshape(place.x.shape) <= 0.01 * seen.jump[:, None])
     return jnp.all(jnp.abs(g @ directions) <= tolerance(1e-7) * strengths + rounding) & jnp.all(cancel)

@@ -1,6 +1,5 @@
 """What the noise of a long run leaves uncertain about a singular point."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,11 +7,10 @@ from jaxtyping import Array, Bool, Float
 
 from ...._core.tracing import frozen
 from ...._solve.linear import solve
-from ..._fitness.growth_rate import abundance, gradient
+from ..._fitness.growth_rate import gradient
 from ..._resident.estimates import jackknife, leaving_out
 from ..._resident.long_run import Pace
 from ..._scale import Box
-from ..morphs import as_traits
 from ..selection import Place, evidence
 from .invader import invader_fitness
 from .verdict import judge, restricted
@@ -33,22 +31,22 @@ class Errors(NamedTuple):
     duration: Float[Array, ""]  # that would decide all three
 
 
-def errors_of(model: Any, place: Place, box: Box, held: Array, covariance: Array, invaders: Array) -> Errors:
+def errors_of(ecology: Any, place: Place, box: Box, held: Array, covariance: Array, invaders: Array) -> Errors:
     """By the jackknife over the blocks of the run. Not differentiable."""
-    model, (x, found, seen), box, covariance = frozen((model, place, box, covariance))
-    traits, free = as_traits(model, x), ~held.ravel()
+    ecology, (x, found, seen), box, covariance = frozen((ecology, place, box, covariance))
+    traits, free = ecology.as_traits(x), ~held.ravel()
     slope = restricted(seen.slope.reshape(x.size, -1), free, jnp.ones(()))
 
-    def statistics(model: Any) -> tuple[Array, ...]:
-        now = evidence(model, x, found, box)
+    def statistics(ecology: Any) -> tuple[Array, ...]:
+        now = evidence(ecology, x, found, box)
         direct = now.gradient
-        if found.may_cycle:
-            direct = gradient(model, traits, traits, dataclasses.replace(found, may_cycle=False)).reshape(x.shape)
+        if (exact := found.without_interpolation()) is not None:
+            direct = gradient(ecology, traits, traits, exact).reshape(x.shape)
         shift = -solve(slope, jnp.where(free, direct.ravel(), 0.0)).reshape(x.shape)
-        margins = judge(Place(x, found, now), box, held, abundance(model, traits, found), covariance)[1].margins
-        return shift, now.curvature, now.slope, invader_fitness(model, x, found, box, invaders), margins, direct
+        margins = judge(Place(x, found, now), box, held, found.abundance(ecology, traits), covariance)[1].margins
+        return shift, now.curvature, now.slope, invader_fitness(ecology, x, found, box, invaders), margins, direct
 
-    shifts, *_, margins, gradients = values = leaving_out(statistics, model)
+    shifts, *_, margins, gradients = values = leaving_out(statistics, ecology)
     trait, curvature, slopes, heights, *tests = jackknife(values)
     shift = jnp.mean(shifts, axis=0)
     noise, pressure = (
@@ -56,7 +54,7 @@ def errors_of(model: Any, place: Place, box: Box, held: Array, covariance: Array
         for error, each in zip(tests, (margins, gradients), strict=True)
     )
     noise = jnp.append(noise * jnp.any(free), jnp.max(jnp.where(held & ~box.fixed, pressure, 0.0)))
-    duration = Pace.of(model).length * model.run.blocks * (_AMPLE * jnp.max(noise)) ** 2
+    duration = Pace.of(ecology).length * ecology.run.blocks * (_AMPLE * jnp.max(noise)) ** 2
     # The correction rests on an interpolated slope, so some of it may be wrong.
     return Errors(
         box.inside(x + shift) - x,

@@ -10,55 +10,50 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...._core.tracing import frozen, tolerance
+from ..._ecology import Ecology
 from ..._fitness.growth_rate import fitness
 from ..._guild import trait_range
-from ..._model import Evolving
-from ..._resident.attractor import Attractor
+from ..._resident.attractors import Attractor
 from ..._scale import Box, fineness
-from ..._view import each_guild, guild_of, layout_of
-from ..morphs import as_traits
 
 _SAMPLES, _CLIMBERS, _MOST_STEPS = 1024, 16, 100
 _REACH = 5.0  # how far beyond the residents an unbounded trait is searched, in units of `Box.extent`
 
 
 def best_invaders(
-    model: Evolving, x: Float[Array, "morph axis"], found: Attractor, box: Box, unit: Array, precision: ArrayLike = 0.0
+    ecology: Ecology, x: Float[Array, "morph axis"], found: Attractor, box: Box, unit: Array, precision: ArrayLike = 0.0
 ) -> tuple[Float[Array, "guild axis"], Float[Array, " guild"], Bool[Array, " guild"]]:
     """For each guild, the highest peak of fitness away from its residents, its height, and whether any mutant invades.
 
     With no such peak, the answer is the first resident. `unit` is a typical rate, and `precision` how far from a kink
     the residents may be, as a share of the range. Not differentiable.
     """
-    model, x, found, box, unit = frozen((model, x, found, box, unit))
-    each = [_best(*guild, unit, precision) for guild in _guilds(model, x, found, box)]
+    ecology, x, found, box, unit = frozen((ecology, x, found, box, unit))
+    each = [_best(*guild, unit, precision) for guild in _guilds(ecology, x, found, box)]
     each = [(jnp.pad(where, (0, x.shape[1] - len(where))), *rest) for where, *rest in each]
     return jax.tree.map(lambda *values: jnp.stack(values), *each)
 
 
 def invader_fitness(
-    model: Evolving, x: Float[Array, "morph axis"], on: Attractor, box: Box, invaders: Float[Array, "guild axis"]
+    ecology: Ecology, x: Float[Array, "morph axis"], on: Attractor, box: Box, invaders: Float[Array, "guild axis"]
 ) -> Float[Array, " guild"]:
     """The fitness of what `best_invaders` found. At a peak, the invader's own movement does not change it."""
     heights = []
-    for (_, rate, rows, its_box), invader in zip(_guilds(model, x, on, box), invaders, strict=True):
+    for (_, rate, rows, its_box), invader in zip(_guilds(ecology, x, on, box), invaders, strict=True):
         invader = invader[: rows.shape[1]]
         heights.append(rate(its_box.inside(invader)[None])[0])
     return jnp.stack(heights)
 
 
-def _guilds(model: Evolving, x: Array, on: Attractor, box: Box) -> Iterator[tuple[Any, Callable, Array, Box]]:
+def _guilds(ecology: Ecology, x: Array, on: Attractor, box: Box) -> Iterator[tuple[Any, Callable, Array, Box]]:
     """Each guild, the fitness of its mutants, its residents and its bounds."""
-    traits, layout = as_traits(model, x), layout_of(model)
-    for i, (its, rows) in enumerate(each_guild(model, traits)):
-        own, axes = box, rows[0].size
-        if layout is not None:
-            own = Box(*jax.tree.map(lambda field, row=layout.stretches[i].start, axes=axes: field[row, :axes], box[:6]))
+    traits = ecology.as_traits(x)
+    for stretch, (focused, rows) in zip(ecology.layout.stretches_of(len(x)), ecology.each_guild(traits), strict=True):
 
-        def rate(mutants: Array, its: Evolving = its, shape: tuple[int, ...] = rows.shape[1:]) -> Array:
-            return fitness(its, mutants.reshape(-1, *shape), traits, on)
+        def rate(mutants: Array, focused: Ecology = focused, shape: tuple[int, ...] = stretch.shape) -> Array:
+            return fitness(focused, mutants.reshape(-1, *shape), traits, on)
 
-        yield guild_of(its), rate, rows.reshape(len(rows), axes), own
+        yield focused.guild, rate, rows.reshape(len(rows), -1), box.of_stretch(stretch)
 
 
 def _best(guild: Any, rate: Callable, x: Array, box: Box, unit: Array, precision: ArrayLike) -> tuple[Array, ...]:

@@ -46,15 +46,6 @@ def classify(attracts: Array, uninvadable: Array, *, degenerate: Array, held: Ar
     return jnp.where(held, BOUNDARY, jnp.where(degenerate, DEGENERATE, kind)).astype(jnp.int32)
 
 
-def cancellation(cycling: Bool[Array, ""]) -> Float[Array, ""]:
-    """The error of a slope, as a share of the curvature.
-
-    The slope is the curvature plus the residents' feedback. Under a narrow kernel both are huge, but they are taken on
-    the same attractor, so that little but rounding is left where they cancel.
-    """
-    return jnp.where(cycling, tolerance(1e-11), tolerance(1e-14))
-
-
 def top_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     """The greatest eigenvalue of the symmetric part."""
     if len(matrix) == 2:
@@ -95,9 +86,10 @@ def judge(
     largest_slope, largest_curvature = largest(jnp.abs(slope)), largest(jnp.abs(curvature))
     size = jnp.maximum(largest_curvature, largest_slope) + tolerance(1e-13) * seen.unit
     # The point is only so well located. Beyond the size of the rates, a curvature adds only its rounding error.
-    share = jnp.where(found.cycling, tolerance(1e-7), tolerance(1e-9))
-    smooth_noise = share * jnp.maximum(largest_slope, jnp.minimum(largest_curvature, _MODERATE * seen.unit))
-    smooth_noise += cancellation(found.cycling) * largest_curvature
+    smooth_noise = found.accuracy.curvature * jnp.maximum(
+        largest_slope, jnp.minimum(largest_curvature, _MODERATE * seen.unit)
+    )
+    smooth_noise += found.accuracy.cancellation * largest_curvature
     noise = jnp.where(jnp.any(seen.jump > 0), tolerance(1e-13) * size, smooth_noise) + tolerance(1e-11) * seen.unit
     size = size + 2 * noise
     slope = restricted(slope, free.ravel(), size)
