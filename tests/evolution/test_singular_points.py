@@ -182,3 +182,50 @@ def test_a_curvature_that_dwarfs_the_slope_is_not_degenerate(sigma):
 def test_a_search_from_a_guess_judges_a_narrow_kernel_alike(sigma):
     point = jd.singular_point(Competition(sigma=sigma, optimum=0.13), 0.4)
     assert point.kind == "branching" and point.slope == pytest.approx(-2)
+
+
+def test_a_scanned_point_has_the_members_of_any_other():
+    model = Competition(sigma=0.6, optimum=0.1)
+    (scanned,), searched = jd.singular_points(model, covariance=3.0), jd.singular_point(model, 0.3, covariance=3.0)
+    assert jax.tree.structure(scanned) == jax.tree.structure(searched)
+    tests = "held", "evolutionarily_stable", "convergence_stable", "strongly_convergence_stable", "branching_direction"
+    for point in (scanned, searched):
+        np.testing.assert_allclose(point.community.traits, [0.1])
+        np.testing.assert_allclose(point.community.densities, [1.0])
+        np.testing.assert_allclose(point.eigenvalues, [0.5 * 1.0 * 3.0 * -2.0])
+        assert [getattr(point, name).tolist() for name in tests] == [False, False, True, True, 1.0]
+
+
+def test_all_members_of_a_scanned_point_have_derivatives():
+    class Productive(jd.EvolutionaryModel):
+        r: float = 1.0
+        top: float = 1.0
+        trait_bounds = property(lambda self: (-0.5, self.top))
+
+        def growth(self, x, env):
+            return self.r - x**2 + 2 * x**4 - env.densities.sum()
+
+    def members(parameters):
+        point = jd.singular_points(Productive(*parameters), bounds=(-0.2, 0.3), cycles=False)[0]
+        return jnp.stack([point.community.densities[0], point.eigenvalues[0].real, point.invader_fitness])
+
+    # The point is at 0 with density r, and the best invader is at the upper bound.
+    np.testing.assert_allclose(members([2.0, 1.0]), [2.0, -2.0, 1.0])
+    np.testing.assert_allclose(jax.jacrev(members)(jnp.array([2.0, 1.0])), [[1, 0], [-1, 0], [0, 6]], atol=1e-8)
+
+
+def test_a_member_with_no_derivative_does_not_spoil_that_of_the_trait():
+    class Cliff(jd.FitnessModel):
+        peak: float = 0.2
+        trait_bounds = (0.0, 1.0)
+
+        def fitness(self, mutant, resident):
+            far = jnp.sqrt(jnp.where(mutant > 0.9, self.peak - 0.2, 1.0))
+            return (resident - self.peak) ** 2 - (mutant - self.peak) ** 2 + 2 * (1 - far)
+
+    def point(peak):
+        return jd.singular_points(Cliff(peak), bounds=(0.1, 0.5))[0]
+
+    assert not np.isfinite(jax.jacfwd(lambda peak: point(peak).invader_fitness)(0.2))
+    np.testing.assert_allclose(jax.grad(lambda peak: point(peak).trait)(0.2), 1.0)
+    np.testing.assert_allclose(jax.grad(jax.jit(lambda peak: point(peak).trait))(0.2), 1.0)

@@ -91,8 +91,8 @@ def _refuse_jumps(primals: Any, tangents: Any) -> tuple[Array, Array]:
         for reached in inputs_of_jumps(traced.jaxpr, labels):
             if _DRAW in reached and _STATE not in reached and (names := sorted(reached - {_DRAW})):
                 raise ValueError(
-                    f"{title(ecology.model, names[0])} acts through a jump in what is drawn, so a run has no derivative in it. "
-                    "Use jd.sweep with one key, or make the draw a smooth function of it."
+                    f"{title(ecology.model, names[0])} acts through a jump in what is drawn, so a run has no "
+                    "derivative in it. Use jd.sweep with one key, or make the draw a smooth function of it."
                 )
     return jnp.zeros(()), jnp.zeros(())
 

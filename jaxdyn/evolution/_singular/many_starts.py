@@ -21,7 +21,7 @@ from .judging.invader import spread_points
 from .judging.verdict import NONE
 from .morphs import as_covariance
 from .points import TOO_MANY_POINTS, SingularPoints, Thoroughness
-from .singular_point import certified_search, describe
+from .singular_point import certified_search, point_at
 
 
 def from_many_starts(
@@ -64,7 +64,7 @@ def _solve(
     bad = input_failure(ecology)
     code = first_failure((bad != OK, bad), (jnp.all(lost != OK), lost[0]), (count > slots, TOO_MANY_POINTS))
     places, filled = jax.tree.map(lambda leaf: leaf[chosen], places), filled & (code == OK)
-    points = jax.vmap(lambda place: describe(ecology, place, box, covariance, code))(places)
+    points = jax.vmap(lambda place: point_at(ecology, place, box, covariance, code))(places)
 
     def blanked(leaf: Array) -> Array:  # by `where`, as a NaN derivative of the padding would spoil that of a sum
         blank = jnp.nan if eqx.is_inexact_array(leaf) else False if leaf.dtype == bool else leaf

@@ -4,7 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
@@ -19,7 +18,7 @@ from .._model import Evolving
 from .._resident.attractors import Attractor
 from .curves.cycling_curve import cycling_curve
 from .curves.point_curve import point_curve
-from .judging.verdict import BOUNDARY, BRANCHING, CSS, GARDEN_OF_EDEN, KINDS, REPELLER, Stability
+from .judging.verdict import KINDS, Stability
 
 COLUMNS = ("trait", "kind", "curvature", "slope", "invadable")
 ERRORS = ("stderr", "curvature_stderr", "slope_stderr")
@@ -53,17 +52,19 @@ class SingularPoint(eqx.Module):
     invadable: Bool[Array, ""]
     invader: Float[Array, "*trait"] | Any
     invader_fitness: Float[Array, ""] | Any
-    _kink: Bool[Array, ""]
     status: Status
+    _kink: Bool[Array, ""]
     _kind: Int[Array, ""]
     _attractor: Attractor
-    _community: Community | None = None
-    _tests: Stability | None = None  # for one scalar trait they follow from the signs
+    _community: Community
+    _tests: Stability
+    _jacobian: Float[Array, "n n"]  # of the canonical equation
+    _covariance: Float[Array, "..."]
+    _layout: Layout = eqx.field(static=True)
     stderr: Float[Array, "..."] | Any = None
     curvature_stderr: Float[Array, "..."] | Any = None
     slope_stderr: Float[Array, "..."] | None = None
     duration_needed: Float[Array, ""] | None = None
-    _layout: Layout | None = eqx.field(static=True, default=None)
 
     @property
     def kind(self) -> Any:
@@ -83,24 +84,22 @@ class SingularPoint(eqx.Module):
     @property
     def community(self) -> Community:
         """The residents at the point; on a cycle, at its start; over a long run, their means."""
-        if self._community is None:
-            raise AttributeError("This point holds no community; use jd.resident(model, point).")
         return self._community
 
     @property
     def held(self) -> Bool[Array, "..."]:
         """Which entries of `trait` selection presses against a bound."""
-        return self._kind == BOUNDARY if self._tests is None else self._tests.held
+        return self._tests.held
 
     @property
     def evolutionarily_stable(self) -> Bool[Array, ""]:
         """Whether no nearby mutant invades: each morph's Hessian is negative definite."""
-        return self._is(CSS, GARDEN_OF_EDEN, BOUNDARY) if self._tests is None else self._tests.evolutionary
+        return self._tests.evolutionary
 
     @property
     def convergence_stable(self) -> Bool[Array, ""]:
         """Whether the point attracts under the canonical equation, with the covariance that was given."""
-        return self._is(CSS, BRANCHING, BOUNDARY) if self._tests is None else self._tests.convergence
+        return self._tests.convergence
 
     @property
     def strongly_convergence_stable(self) -> Bool[Array, ""]:
@@ -108,19 +107,17 @@ class SingularPoint(eqx.Module):
 
         Beyond one morph, or two with a scalar trait, the test is sufficient but not necessary.
         """
-        return self.convergence_stable if self._tests is None else self._tests.strong
+        return self._tests.strong
 
     @property
     def branching_direction(self) -> Float[Array, "..."]:
         """For each morph, the unit vector along which it would split, or 0 if selection on it is not disruptive."""
-        return 1.0 * self._is(BRANCHING, REPELLER) if self._tests is None else self._tests.direction
+        return self._tests.direction
 
     @property
     def eigenvalues(self) -> Complex[Array, " n"]:
         """Those of the canonical equation's Jacobian, the least stable first. A held trait gives a 0."""
-        if self._tests is None:
-            raise AttributeError("This point holds no eigenvalues; use jd.singular_point(model, point).")
-        return ordered_eigenvalues(self._tests.jacobian, by_modulus=False)
+        return ordered_eigenvalues(self._jacobian, by_modulus=False)
 
     def _curve(self, model: Evolving, dial: Any) -> tuple[Any, Float[Array, " n"]]:
         """How `jd.continuation` follows the point."""
@@ -129,13 +126,9 @@ class SingularPoint(eqx.Module):
             raise ValueError("This singular point comes from a long run, so it cannot be continued; use jd.sweep.")
         if is_concrete(self.kink) and self.kink:
             raise ValueError("This singular point is at a kink of fitness, so it cannot be continued; use jd.sweep.")
-        covariance = 1.0 if self._tests is None else self._tests.covariance
         if (is_concrete(cycling) and cycling) or getattr(model, "period", None) is not None:
-            return cycling_curve(model, dial, self.trait, self._attractor.y, self._attractor.period, covariance)
-        return point_curve(model, dial, self.trait, mask(self._attractor.y, ~cycling), covariance)
-
-    def _is(self, *kinds: int) -> Bool[Array, ""]:
-        return jnp.isin(self._kind, jnp.array(kinds))
+            return cycling_curve(model, dial, self.trait, self._attractor.y, self._attractor.period, self._covariance)
+        return point_curve(model, dial, self.trait, mask(self._attractor.y, ~cycling), self._covariance)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self._kind):
@@ -167,7 +160,7 @@ class SingularPoint(eqx.Module):
         return "\n".join([*lines, *self._advice()])
 
     def _guilds(self) -> list[Any]:
-        return [None] if self._layout is None else list(self._layout.names)
+        return list(self._layout.names)
 
     def _described(self, value: Any) -> str:
         return described({name: value[name] for name in self._guilds()} if isinstance(value, dict) else value)

@@ -1,6 +1,5 @@
 """All the singular points of a model."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,25 +15,27 @@ from ..._core.options import whole_number
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number
 from ..._core.tracing import frozen, is_concrete, tolerance
-from ..._solve.implicit import FEW_INPUTS, implicit_root, with_jacobian_of
+from ..._solve.implicit import FEW_INPUTS, with_jacobian_of
 from .._calling import ecology_of, input_failure, over_a_run, scalar_range, tier_of, with_cycles_if_needed
 from .._ecology import Ecology
 from .._fitness.growth_rate import gradient
-from .._guild import trait_range
+from .._guild import Guild, trait_range
 from .._model import CoevolutionModel, Evolving
 from .._resident.attractors import Attractor
 from .._scale import Box, fineness
 from . import scan as _scan
+from .description import Measures, Verdict, describe, measure
 from .judging.certificate import certify, vanishes
-from .judging.errors import SIGNIFICANT, errors_of
+from .judging.errors import Errors, errors_of
 from .judging.invader import best_invaders
-from .judging.verdict import DEGENERATE, NONE, classify
+from .judging.verdict import Stability, classify
 from .many_starts import from_many_starts
-from .point import ERRORS, SingularPoint
+from .morphs import as_covariance
+from .point import SingularPoint
 from .points import TOO_MANY_POINTS, SingularPoints
 from .selection import Evidence, Place
 
-_SMOOTH = ("trait", "gradient", "curvature", "slope")
+_BESIDE = 1e-8  # how far to either side of a point a kink is looked for, as a share of the range
 _FINEST_FEATURE = 0.025  # the share of the range over which an error in fitness is taken to vary
 
 
@@ -67,7 +68,7 @@ def singular_points(
         neutral_edges: Whether to refine the ends of neutral stretches, or leave them on the grid.
         alternatives: Whether to look for other stable equilibria of the resident. False is faster in a sweep.
         starts: The number of starts for a vector trait or guilds, at most 10,000.
-        covariance: That of mutations, for which their convergence stability is judged, as in `jd.singular_point`.
+        covariance: That of mutations, for convergence stability and the `eigenvalues`, as in `jd.singular_point`.
         key: That of the draws, in a random environment.
         duration: The length of each run, for random or chaotic residents. With a `key`, 10,000 draws by default.
         cycles: Whether to follow residents that cycle. False makes them a failure, and compiles faster under `jit`.
@@ -98,19 +99,23 @@ def singular_points(
         return result
     ecology = over_a_run(ecology, key, duration, smooth=True)
     ends = scalar_range(ecology.guild, bounds, "singular_points")
-    varying = ecology, None if bounds is None else ends
+    varying = ecology, None if bounds is None else ends, as_covariance(ecology, covariance)
     unforced = ecology.has_densities and ecology.period is None and ecology.run is None
     options = n + n % 2, max_points, bool(neutral_edges), bool(alternatives) and unforced
     result, sites = with_cycles_if_needed(_solve, *frozen(varying), *options, cycles=cycles)
     report(result.status, throw, _where(result))
+    measures = with_jacobian_of(_measure_site, varying, sites, _smooth_fields(result._points), over=_by_site)
+    return result if is_concrete(varying) else eqx.tree_at(lambda each: _smooth_fields(each._points), result, measures)
 
-    def smooth(result: SingularPoints) -> tuple[Array, ...]:
-        return tuple(getattr(result._points, name) for name in _SMOOTH)
 
-    return eqx.tree_at(smooth, result, with_jacobian_of(_measure, varying, sites, smooth(result), over=_by_site))
+def _smooth_fields(point: SingularPoint) -> tuple[Any, ...]:
+    """The parts of a point that have derivatives."""
+    fitness = point.gradient, point.curvature, point.slope, point.invader_fitness
+    return point.trait, *fitness, point._community, point._jacobian, point._attractor.y, point._attractor.period
 
 
 def _where(result: SingularPoints) -> str:
+    """The start of an error message: the traits at which the scan failed."""
     if not is_concrete(result) or int(result.status.code) == OK:
         return ""
     tried = np.asarray(result._nodes)[np.asarray(result._codes) == int(result.status.code)]
@@ -119,26 +124,37 @@ def _where(result: SingularPoints) -> str:
     return f"At each trait tried from {number(tried[0], 4)} to {number(tried[-1], 4)} (see the options n and bounds)"
 
 
-class _Site(NamedTuple):
-    """What the derivatives of a point need. One that is `on_bound` is evaluated just inside, at `trait`."""
+class _Node(NamedTuple):
+    """A node of the scan that found a point, or if it is not `real` the padding of a slot."""
 
     real: Bool[Array, ""]
     trait: Float[Array, ""]
+    inside: Float[Array, ""]  # where the point is evaluated: `trait`, or just inside the bound that it is on
     on_bound: Bool[Array, ""]
+    held: Bool[Array, ""]  # whether selection presses it against that bound
+    turn: Float[Array, ""]  # this and the rest are as in `Scan`
+    typical: Float[Array, ""]
+    unit: Float[Array, ""]
     found: Attractor
+
+
+class _Site(NamedTuple):
+    """What the derivatives of a point need. They are NaN unless it is `smooth`."""
+
+    node: _Node
+    verdict: Verdict
     smooth: Bool[Array, ""]
 
 
 @compiled(lambda ecology, *args: tier_of(ecology, args[-1]))
 def _solve(
-    ecology: Ecology, bounds: Any, n: int, slots: int, edges: bool, alternatives: bool, cycles: bool
+    ecology: Ecology, bounds: Any, covariance: Array, n: int, slots: int, edges: bool, alternatives: bool, cycles: bool
 ) -> tuple[tuple[SingularPoints, _Site], Bool[Array, ""]]:
-    (least, most), (lower, upper) = trait_range(ecology.guild), bounds or trait_range(ecology.guild)
-    bad, box, n = (
-        input_failure(ecology, lower, upper),
-        Box.spanning(ecology.guild, lower, upper),
-        n * fineness(ecology.guild),
-    )
+    """Scan a scalar trait, and describe each point in one of the `slots`."""
+    guild = ecology.guild
+    least, most = trait_range(guild)
+    lower, upper = bounds or (least, most)
+    bad, box, n = input_failure(ecology, lower, upper), Box.spanning(guild, lower, upper), n * fineness(guild)
     scan = _scan.scan(ecology, box, n, cycles=cycles, edges=edges, alternatives=alternatives, valid=bad == OK)
     grid = _scan.nodes(n)
     on_bound = (scan.job == _scan.AT_BOUND) | ((scan.job >= _scan.TOUCHING) & (jnp.abs(scan.position) >= grid[-1]))
@@ -146,41 +162,39 @@ def _solve(
 
     # An end of `bounds` that is not a bound of the trait holds nothing.
     held = (scan.job == _scan.AT_BOUND) & jnp.where(grid < 0, lower == least, upper == most)
-    marks = (scan.job == _scan.CROSSING) | (scan.job == _scan.TOUCHING) | held
-    marks = jnp.stack([marks, scan.job == _scan.NEUTRAL_FROM, scan.job == _scan.NEUTRAL_TO])
-    node, filled, counts = jax.vmap(lambda marked: _packed(marked, slots))(marks)
-    neutral, real = jnp.where(filled[1:], traits[node[1:]], jnp.nan).T, filled[0]
+    is_point = (scan.job == _scan.CROSSING) | (scan.job == _scan.TOUCHING) | held
+    marks = jnp.stack([is_point, scan.job == _scan.NEUTRAL_FROM, scan.job == _scan.NEUTRAL_TO])
+    index, filled, counts = jax.vmap(lambda marked: _packed(marked, slots))(marks)
+    neutral, real = jnp.where(filled[1:], traits[index[1:]], jnp.nan).T, filled[0]
+    fields = traits, scan.trait, on_bound, held, scan.turn, scan.typical, scan.unit, scan.attractor
+    nodes = _Node(real, *jax.tree.map(lambda leaf: leaf[index[0]], fields))
 
-    each = scan.typical, scan.unit, traits, scan.trait, on_bound, held, scan.turn, scan.attractor
-    each = jax.tree.map(lambda leaf: leaf[node[0]], each)
-    reach = Box.spanning(ecology.guild, *_finite_or((least, most), (lower, upper))) if bounds else box
-    points, codes, sites = jax.vmap(lambda *own: _describe(ecology, box, reach, *own))(real, *each)
+    # Invaders are looked for over the trait's whole range, even if only part of it was scanned.
+    whole = _whole_range(guild, lower, upper) if bounds else box
+    measures, errors, codes, sites = jax.vmap(lambda node: _judge_node(ecology, box, whole, node))(nodes)
     code = first_failure(
         (bad != OK, bad),
         (scan.failure != OK, scan.failure),
         (jnp.max(counts) > slots, TOO_MANY_POINTS),
         (True, jnp.max(codes)),
     )
-    ok, shown = code == OK, real & (code == OK)
-    points = dataclasses.replace(
-        points,
-        **{
-            name: mask(getattr(points, name), shown)
-            for name in (*_SMOOTH, "invader", "invader_fitness", *ERRORS, "duration_needed")
-        },
-        invadable=points.invadable & shown,
-        _kink=points.kink & shown,
-        status=Status(jnp.full(slots, code)),
-        _kind=jnp.where(shown, points._kind, NONE),
-    )
+    ok = code == OK
+
+    def described(site: _Site, measures: Measures, errors: Errors | None) -> SingularPoint:
+        found, shown = site.node.found, site.node.real & ok
+        return describe(ecology, found, measures, site.verdict, errors, box, covariance, code, shown)
+
+    points = jax.vmap(described)(sites, measures, errors)
     shares = np.concatenate([[0.0], 1 / (1 + np.exp(-grid[1:-1])), [1.0]])
     survey = box.grid(shares), scan.gap, scan.several
     result = SingularPoints(counts[0] * ok, Status(code), points, mask(neutral, ok), counts[1] * ok, *survey)
     return (result, sites._replace(smooth=ok & (sites.smooth | ~real))), scan.needs_dynamics
 
 
-def _finite_or(bounds: tuple[Array, Array], others: tuple[Array, Array]) -> list[Array]:
-    return [jnp.where(jnp.isfinite(bound), bound, other) for bound, other in zip(bounds, others, strict=True)]
+def _whole_range(guild: Guild, lower: Array, upper: Array) -> Box:
+    """The trait's own range, with the end of the scan in the place of a bound that is infinite."""
+    ends = zip(trait_range(guild), (lower, upper), strict=True)
+    return Box.spanning(guild, *(jnp.where(jnp.isfinite(bound), bound, end) for bound, end in ends))
 
 
 def _packed(marked: Bool[Array, " node"], slots: int) -> tuple[Int[Array, " slot"], Bool[Array, " slot"], Array]:
@@ -190,33 +204,21 @@ def _packed(marked: Bool[Array, " node"], slots: int) -> tuple[Int[Array, " slot
     return jnp.sum(rank <= jnp.minimum(slot, count - 1)[:, None], axis=1), slot < count, count
 
 
-def _describe(
-    ecology: Ecology,
-    box: Box,
-    reach: Box,
-    real: Array,
-    typical: Array,
-    unit: Array,
-    trait: Array,
-    inside: Array,
-    on_bound: Array,
-    held: Array,
-    turn: Array,
-    found: Attractor,
-) -> tuple[SingularPoint, Int[Array, ""], _Site]:
-    """The point at one node, and its certificate. On a bound the evidence is taken just inside, where it exists."""
-    x, width = inside.reshape(1, 1), box.width(inside)
-    offset = jnp.minimum(tolerance(1e-8), box.room(inside) / 2)
-    (left, value, right), curvature, slope = where_needed(
-        real, _evidence, ecology, inside, found, offset * width * np.array([-1, 0, 1], x.dtype), chunk=64
+def _judge_node(
+    ecology: Ecology, box: Box, whole: Box, node: _Node
+) -> tuple[Measures, Errors | None, Int[Array, ""], _Site]:
+    """Measure, certify and classify the point at a node, with what the scan saw of the gradient on either side."""
+    real, found, held, on_bound, turn = node.real, node.found, node.held, node.on_bound, node.turn
+    x, width = node.inside.reshape(1, 1), box.width(node.inside)
+    offset = jnp.minimum(tolerance(_BESIDE), box.room(node.inside) / 2)
+    offsets = offset * width * np.array([-1, 0, 1], x.dtype)
+    (left, value, right), curvature, slope, abundance = where_needed(
+        real, _selection_around, ecology, node.inside, found, offsets, chunk=64
     )
-    noise = found.accuracy.curvature * typical / width**2
+    noise = found.accuracy.curvature * node.typical / width**2
     kink = ~on_bound & (turn != 0) & (jnp.sign(left) * jnp.sign(right) < 0)
     kink &= jnp.abs(right - left) > (1e3 * offset * jnp.abs(curvature) + noise) * width
-    seen = Evidence(
-        value[None, None], curvature[None, None, None], slope[None, None, None, None], jnp.zeros(1), typical
-    )
-    place = Place(x, found, seen)
+    place = Place(x, found, _scalar_evidence(value, curvature, slope, node.typical))
     # Selection that reverses with no zero and no kink does so because the resident jumps to another attractor.
     jumps = ~kink & ~vanishes(place, box)
     code = jnp.where(real & ~held, certify(ecology, place, box, reverses=turn != 0), OK)
@@ -226,49 +228,45 @@ def _describe(
     # What is left of the gradient shows the error in the residents, which reaches the curvature too.
     no_curvature = jnp.abs(curvature) <= noise + jnp.where(on_bound, 0.0, jnp.abs(value)) / (_FINEST_FEATURE * width)
     # The sign of a slope is not in doubt if the scan saw the gradient pass through zero that way.
-    no_slope = jnp.abs(slope) <= noise + jnp.where(slope * turn > 0, 0.0, found.accuracy.cancellation) * jnp.abs(
-        curvature
+    cancellation = jnp.where(slope * turn > 0, 0.0, found.accuracy.cancellation)
+    no_slope = jnp.abs(slope) <= noise + cancellation * jnp.abs(curvature)
+    kind = classify(slope < 0, curvature < 0, degenerate=~kink & (no_curvature | no_slope | jumps), held=held)
+    attracts = held | ((slope < 0) & (kink | ~(no_slope | jumps)))
+    tests = Stability(
+        held=held.reshape(1, 1),
+        evolutionary=held | ((curvature < 0) & ~no_curvature),
+        convergence=attracts,
+        strong=attracts,
+        direction=jnp.where(~held & (curvature > 0) & ~no_curvature, 1.0, 0.0).reshape(1, 1),
+        margins=jnp.stack([curvature, slope]),
     )
-    flat = no_curvature | no_slope
-    kind = classify(slope < 0, curvature < 0, degenerate=~kink & (flat | jumps), held=held)
-    invader, (height,), (invaded,) = where_needed(real, best_invaders, ecology, x, found, reach, unit, chunk=16)
-    disruptive, errors = ~held & (curvature > 0) & ~no_curvature, []
+    invader, height, invaded = where_needed(real, best_invaders, ecology, x, found, whole, node.unit, chunk=16)
+    errors = None
     if ecology.run is not None:
-        off = where_needed(real, errors_of, ecology, place, box, held.reshape(1, 1), jnp.ones(1), invader, chunk=16)
-        trait, kind = (
-            trait + jnp.where(on_bound, 0.0, off.shift[0, 0]),
-            jnp.where(jnp.all(off.decided), kind, DEGENERATE),
-        )
-        invaded, disruptive = invaded & (height > SIGNIFICANT * off.invader_fitness[0]), disruptive & off.decided[0]
-        errors = [None, None, *(each.reshape(()) for each in (off.trait, off.curvature, off.slope, off.duration))]
-    point = SingularPoint(
-        trait,
-        value,
-        curvature,
-        slope,
-        invaded | disruptive,
-        invader[0, 0],
-        height,
-        kink,
-        Status(code),
-        kind,
-        found,
-        *errors,
-    )
-    return point, code, _Site(real, inside, on_bound, found, on_bound | ~(kink | jumps | (jnp.abs(slope) <= noise)))
+        errors = where_needed(real, errors_of, ecology, place, box, tests.held, jnp.ones(1), invader, chunk=16)
+        errors = errors._replace(shift=jnp.where(on_bound, 0.0, errors.shift))
+    seen = _scalar_evidence(value, curvature, slope, node.typical)
+    measures = Measures(node.trait.reshape(1, 1), found.y, found.period, seen, abundance, height)
+    smooth = on_bound | ~(kink | jumps | (jnp.abs(slope) <= noise))
+    return measures, errors, code, _Site(node, Verdict(kind, tests, kink, invader, invaded), smooth)
 
 
-def _evidence(ecology: Ecology, trait: Array, found: Attractor, offsets: Array) -> tuple[Array, Array, Array]:
-    """The gradients of mutants at these offsets from the resident; the curvature and slope for the middle one."""
+def _scalar_evidence(value: Array, curvature: Array, slope: Array, unit: Array) -> Evidence:
+    """The selection gradient of one scalar trait and its derivatives, in the shapes of any number of traits."""
+    return Evidence(value.reshape(1, 1), curvature.reshape(1, 1, 1), slope.reshape(1, 1, 1, 1), jnp.zeros(1), unit)
+
+
+def _selection_around(ecology: Ecology, trait: Array, found: Attractor, offsets: Array) -> tuple[Array, ...]:
+    """The gradients of three mutants at `offsets`; the middle one's curvature and slope; the resident's abundance."""
 
     def selection(pair: Float[Array, "2"]) -> tuple[Array, Array]:
         shift, resident = pair[0], pair[1:]
         values = gradient(ecology, resident + shift + offsets, resident, found.differentiable(ecology, resident))
-        return values[len(values) // 2], values
+        return values[1], values
 
     # Mutant and resident move together for the slope, so that a kernel of their difference drops out exactly.
     (curvature, slope), values = jax.jacfwd(selection, has_aux=True)(jnp.stack([jnp.zeros_like(trait), trait]))
-    return values, curvature, slope
+    return values, curvature, slope, found.abundance(ecology, trait[None])
 
 
 def _by_site(function: Callable[..., Any], point: Float[Array, " n"], rest: Any, sites: _Site) -> Any:
@@ -276,22 +274,19 @@ def _by_site(function: Callable[..., Any], point: Float[Array, " n"], rest: Any,
     chunk = 64 if len(point) <= FEW_INPUTS else 1
 
     def at(site: _Site) -> Any:
-        return mask(smoothly_where_needed(site.real, function, point, rest, site, chunk=chunk), site.smooth)
+        return mask(smoothly_where_needed(site.node.real, function, point, rest, site, chunk=chunk), site.smooth)
 
     return jax.vmap(at)(sites)
 
 
-def _measure(varying: tuple[Ecology, Any], site: _Site) -> tuple[Array, ...]:
-    """The fields `_SMOOTH` of one point, as functions of the parameters and the bounds."""
-    ecology, (lower, upper) = varying[0], varying[1] or trait_range(varying[0].guild)
-    bound = jnp.where(site.trait - lower < upper - site.trait, lower, upper)
-    anchor = site.trait + (bound - frozen(bound))
-    trait = implicit_root(_selection, site.trait[None], (ecology, site, anchor))[0]
-    values, curvature, slope = _evidence(ecology, trait, site.found, jnp.zeros(1))
-    return trait, values[0], curvature, slope
-
-
-def _selection(trait: Float[Array, "1"], args: tuple[Ecology, _Site, Array]) -> Float[Array, "1"]:
-    ecology, site, anchor = args
-    value = gradient(ecology, trait, trait, site.found.differentiable(ecology, trait))
-    return jnp.where(site.on_bound, trait - anchor, value)
+def _measure_site(varying: tuple[Ecology, Any, Array], site: _Site) -> tuple[Any, ...]:
+    """The `_smooth_fields` of one point, as functions of the parameters, the bounds and the covariance."""
+    ecology, bounds, covariance = varying
+    node, (lower, upper) = site.node, bounds or trait_range(ecology.guild)
+    nearer = jnp.where(node.inside - lower < upper - node.inside, lower, upper)
+    x = (node.inside + (nearer - frozen(nearer))).reshape(1, 1)  # a point on a bound moves with it
+    box = _whole_range(ecology.guild, lower, upper)
+    measures = measure(ecology, box, x, node.found, node.on_bound.reshape(1, 1), site.verdict.invader)
+    return _smooth_fields(
+        describe(ecology, node.found, measures, site.verdict, None, box, covariance, jnp.int32(OK), True)
+    )

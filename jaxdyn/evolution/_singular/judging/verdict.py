@@ -35,8 +35,6 @@ class Stability(NamedTuple):
     convergence: Bool[Array, ""]
     strong: Bool[Array, ""]
     direction: Float[Array, "..."]
-    jacobian: Float[Array, "n n"]
-    covariance: Float[Array, "..."]
     margins: Float[Array, "2"]  # whose signs decide evolutionary and convergence stability
 
 
@@ -117,7 +115,7 @@ def judge(
         jax.vmap(_steepest, (0, 0, by_morph(covariance)))(seen.curvature, free, covariance) * (tops > noise)[:, None]
     )
     margins = jnp.stack([top, slope[0, 0] if held.size == 1 else growth])
-    return kind, Stability(held, top < -noise, attracts, strongly, direction, jacobian, covariance, margins), isolated
+    return kind, Stability(held, top < -noise, attracts, strongly, direction, margins), isolated
 
 
 def _steepest(curvature: Array, free: Array, covariance: Array) -> Float[Array, " axis"]:
