@@ -1,8 +1,8 @@
 """The top of a call: checking the input, making the `Ecology`, and compiling the code for cycles only when needed."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,17 +15,19 @@ from .._core.options import single_key
 from .._core.second_pass import in_two_passes
 from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, first_failure
 from .._core.text import number
-from .._core.tracing import as_floats, frozen, is_concrete, is_plain
+from .._core.tracing import as_floats, frozen, is_concrete, is_plain, is_staging
 from ..dynamics._parameters import admissible
 from ..dynamics._periodic import WRONG_PERIOD
 from ._community import Community, as_community, described
 from ._draws import draw_interval
-from ._ecology import DynamicEcology, Ecology, GivenEcology, RunSettings, Traits
+from ._ecology import DynamicEcology, Ecology, GivenEcology, OneGuildAmongOthers, RunSettings, Traits
 from ._guild import Guild, as_bounds, by_guild, guilds_of, is_random, title, trait_range, trait_rows
 from ._layout import OneGuild, SeveralGuilds, Stretch
-from ._model import CoevolutionModel, Ecological, FitnessModel, initial_community, rows_by_guild
+from ._model import CoevolutionModel, Ecological, Evolving, FitnessModel, initial_community, rows_by_guild
 
 T = TypeVar("T")
+# Whether residents that cycle are followed; with "stiff", by an implicit method.
+Cycles = bool | Literal["stiff"]
 
 
 _FEW_STATES = 16
@@ -68,6 +70,36 @@ def ecology_of(model: Any, given: Any = None) -> Ecology:
     check_model(model, guilds=True, stacklevel=4)
     if isinstance(model, CoevolutionModel):
         return DynamicEcology(model, _layout_of_guilds(model, given))
+    return _of_one_species(model, given)
+
+
+def ecology_of_one_guild(model: Any, guild: str | None, among: Any) -> Ecology:
+    """The ecology of a model's only guild, or of this `guild` while the others keep the traits in `among`."""
+    check_model(model, guilds=True, stacklevel=4)
+    if not isinstance(model, CoevolutionModel):
+        if guild is not None or among is not None:
+            raise ValueError(f"{title(model)} has no guilds; leave out guild and among.")
+        return _of_one_species(model, None)
+    guilds = guilds_of(model)
+    if guild is None:
+        first, *rest = guilds
+        example = ", ".join(f'"{name}": ...' for name in rest)
+        raise ValueError(
+            f"{title(model)} has guilds, so name one and give the traits of the others, as in "
+            f'guild="{first}", among={{{example}}}.'
+        )
+    by_guild(model, {guild: None}, "guild", every=False)  # which refuses an unknown name
+    given = {} if among is None else given_traits(among)
+    if isinstance(given, Mapping):
+        given = {**given, guild: jnp.clip(0.0, *trait_range(guilds[guild]))}
+    given = by_guild(model, given, "among")
+    fixed = {name: trait_rows(guilds[name], value, "The trait") for name, value in given.items() if name != guild}
+    layout = OneGuild(trait_range(guilds[guild])[0].shape, bare=True)
+    return OneGuildAmongOthers(model, layout, name=guild, whole=_layout_of_guilds(model, given), fixed_traits=fixed)
+
+
+def _of_one_species(model: Evolving, given: Any) -> Ecology:
+    """The ecology of a model that has no guilds."""
     shape, bare = trait_range(model)[0].shape, True
     if given is not None:
         shaped = _shape_of(getattr(given, "trait", given_traits(given)))
@@ -101,7 +133,9 @@ def _layout_of_guilds(model: CoevolutionModel, given: Any) -> SeveralGuilds:
 
 def traits_of(ecology: Ecology, given: Any) -> Traits:
     """A row per morph, checked, from traits or from a result that holds them."""
-    return ecology.joined(rows_by_guild(ecology.model, given_traits(given), "The resident trait"))
+    if ecology.has_guilds:
+        return ecology.joined(rows_by_guild(ecology.model, given_traits(given), "The resident trait"))
+    return trait_rows(ecology.guild, given_traits(given), "The resident trait")
 
 
 def over_a_run(ecology: Ecology, key: Any, duration: Any, *, smooth: bool, blocks: int = _BLOCKS) -> Ecology:
@@ -140,7 +174,7 @@ def scalar_range(guild: Guild, bounds: Any, verb: str) -> tuple[Float[Array, ""]
     lower, upper = whole if bounds is None else as_bounds(bounds, "bounds")
     if is_concrete((lower, upper, whole)):
         low, high, least, most = (np.asarray(x) for x in (lower, upper, *whole))
-        if low.ndim or not np.isfinite(high - low):
+        if low.ndim or not 0 < high - low < np.inf:
             raise ValueError(f"jd.{verb} needs a finite range of traits; give bounds=(lower, upper).")
         if low < least or high > most:
             raise ValueError(f"bounds must lie within the trait's bounds, ({number(least)}, {number(most)}).")
@@ -164,7 +198,7 @@ def input_failure(ecology: Ecology, *traits: Float[Array, "..."]) -> Int[Array, 
     )
 
 
-def tier_of(ecology: Ecology, cycles: bool, *, one_cycle: bool = False) -> Tier:
+def tier_of(ecology: Ecology, cycles: Cycles, *, one_cycle: bool = False) -> Tier:
     """How to compile a function. With few states and no long run, it is too brief to be worth optimising."""
     if ecology.run is not None:
         return "scalars"
@@ -175,7 +209,7 @@ def tier_of(ecology: Ecology, cycles: bool, *, one_cycle: bool = False) -> Tier:
 
 
 def with_cycles_if_needed(
-    core: Callable[..., tuple[T, Bool[Array, ""]]], ecology: Ecology, *args: Any, cycles: bool
+    core: Callable[..., tuple[T, Bool[Array, ""]]], ecology: Ecology, *args: Any, cycles: Cycles
 ) -> T:
     """Run `core(ecology, *args, cycles)`, which gives a result and whether allowing cycles could change it.
 
@@ -189,16 +223,28 @@ def with_cycles_if_needed(
     if ecology.period is not None and run is None:
         if not cycles:
             raise ValueError(f"{title(ecology.model)} is forced, so its residents always cycle; allow cycles.")
-        return core(ecology, *args, True)[0]
+        return with_stiffness_if_needed(core, ecology, *args, cycles=cycles)
     if not cycles:
         return core(ecology, *args, False)[0]
 
     def with_cycles() -> T:
         if run is None and not ecology.has_guilds and is_plain(ecology):
             _refuse_negative_flows(ecology)
-        return core(ecology, *args, True)[0]
+        return with_stiffness_if_needed(core, ecology, *args, cycles=cycles)
 
     return in_two_passes(lambda: core(ecology, *args, False), with_cycles)
+
+
+def with_stiffness_if_needed(
+    core: Callable[..., tuple[T, Bool[Array, ""]]], ecology: Ecology, *args: Any, cycles: Cycles
+) -> T:
+    """Run `core(ecology, *args, cycles)`, and again by an implicit method if the residents' dynamics seemed stiff.
+
+    Under `jit` both methods would have to be compiled for every model, so there the user asks with `cycles="stiff"`.
+    """
+    if cycles and cycles != "stiff" and not is_staging():
+        return in_two_passes(lambda: core(ecology, *args, True), lambda: core(ecology, *args, "stiff")[0])
+    return core(ecology, *args, cycles if cycles == "stiff" else bool(cycles))[0]
 
 
 def _refuse_negative_flows(ecology: Ecology) -> None:

@@ -23,7 +23,7 @@ from ..dynamics._periodic import breaks_period
 from ._community import Community, gathered, part
 from ._draws import first_draw
 from ._guild import Guild, by_guild, guilds_of, title, trait_range, within_bounds
-from ._layout import Layout, SeveralGuilds
+from ._layout import Layout, SeveralGuilds, Stretch
 from ._model import (
     Ecological,
     after_pulse,
@@ -224,9 +224,8 @@ class DynamicEcology(Ecology):
         return self.model.period
 
     def system(self, traits: Traits) -> "ResidentSystem":
-        return ResidentSystem(
-            _Dynamics(self), self.from_model(initial_community(self.model, self.layout.split(traits)))
-        )
+        community = initial_community(self.model, self.traits_for_model(traits))
+        return ResidentSystem(_Dynamics(self), self.from_model(community))
 
     def initial_state(self, traits: Traits) -> Float[Array, " n"]:
         return self.system(traits).start
@@ -277,6 +276,10 @@ class DynamicEcology(Ecology):
 
     def with_only(self, present: Bool[Array, " morph"]) -> Self:
         return self.replace(present=present) if len(present) > 1 else self
+
+    def traits_for_model(self, traits: Traits) -> Any:
+        """The traits of all the morphs, as the user's model has them."""
+        return self.layout.split(traits)
 
     def from_model(self, community: Community) -> Community:
         """The inverse of `to_model`."""
@@ -337,6 +340,51 @@ class DynamicEcology(Ecology):
         return Community(community.traits, jnp.where(present, community.densities, densities), community.others)
 
 
+class OneGuildAmongOthers(DynamicEcology):
+    """The guild `name` of a model, while each of the other guilds keeps its `fixed_traits`.
+
+    The solvers see the densities of those guilds as the first of the community's `others`. `whole` is the layout of
+    the whole model, with one morph of this guild.
+    """
+
+    name: str = eqx.field(static=True, kw_only=True)
+    whole: SeveralGuilds = eqx.field(static=True, kw_only=True)
+    fixed_traits: dict[Any, Traits] = eqx.field(kw_only=True)
+
+    @property
+    def guilds(self) -> dict[str | None, Guild]:
+        return {None: guilds_of(self.model)[self.name]}
+
+    @property
+    def _fixed_guilds(self) -> list[Stretch]:
+        return [stretch for stretch in self.whole.stretches if stretch.name != self.name]
+
+    def within_bounds(self, traits: Any) -> Bool[Array, ""]:
+        guilds = guilds_of(self.model)
+        return jnp.all(jnp.array([within_bounds(guilds[name], x) for name, x in self.traits_for_model(traits).items()]))
+
+    def traits_for_model(self, traits: Traits) -> Any:
+        return {name: traits if name == self.name else self.fixed_traits[name] for name in self.whole.names}
+
+    def to_model(self, community: Community) -> Community:
+        densities, end = {self.name: community.densities}, 0
+        for stretch in self._fixed_guilds:
+            shape = (stretch.morphs, *stretch.classes)
+            start, end = end, end + math.prod(shape)
+            densities[str(stretch.name)] = community.others[start:end].reshape(shape)
+        others = None if community.others is None or len(community.others) == end else community.others[end:]
+        return Community(self.traits_for_model(community.traits), by_guild(self.model, densities, "densities"), others)
+
+    def from_model(self, community: Community) -> Community:
+        parts = [community.densities[stretch.name].ravel() for stretch in self._fixed_guilds]
+        parts += [] if community.others is None else [community.others]
+        others = jnp.concatenate(parts) if parts else None
+        return Community(community.traits[self.name], community.densities[self.name], others)
+
+    def with_one_morph_each(self) -> DynamicEcology:
+        return DynamicEcology(self.model, self.whole.one_each(), run=self.run)
+
+
 @functools.lru_cache(maxsize=256)
 def _traced_state_size(structure: Any, leaves: tuple[Any, ...]) -> int:
     """`state_size` of the model with this structure and these shapes, found by tracing its `initial`."""
@@ -386,7 +434,12 @@ class _Dynamics(Model):
 
 
 class ResidentSystem(System):
-    """The ecological dynamics of some morphs, and the growth of mutants among them."""
+    """The ecological dynamics of some morphs, and the growth of mutants among them.
+
+    If `stiff`, they are integrated by an implicit method.
+    """
+
+    stiff: bool = eqx.field(static=True, default=False)
 
     @property
     def ecology(self) -> DynamicEcology:
@@ -402,7 +455,7 @@ class ResidentSystem(System):
     @property
     def period_map(self) -> PeriodMap:
         """How the densities are integrated."""
-        return PeriodMap.of_densities(self)
+        return dataclasses.replace(PeriodMap.of_densities(self), stiff=self.stiff)
 
     def flat(self, community: Community) -> Float[Array, " n"]:
         """The inverse of `state`."""

@@ -238,3 +238,33 @@ def test_a_cycling_resident_keeps_the_total_of_its_start():
     value, slope = jax.jvp(period, (1.5, 2.5), (1.0, 1.0))
     expected = reduced(1.5, 2.5), central_difference(lambda h: reduced(1.5 + h, 2.5 + h), 0.0)
     np.testing.assert_allclose([value, slope], expected, rtol=1e-6)
+
+
+class Handling(Predator):
+    """Predators that search and handle by turns. They switch so fast that they are a `Predator` to within 1e-6."""
+
+    def growth(self, trait, env):
+        catching, finishing = 1e6 * trait * env.others[0], 1e6
+        loss = 1 - self.cost + self.cost * trait**2
+        return jnp.array([[-catching - loss, finishing + 2], [catching, -finishing - loss]])
+
+    def others_rate(self, community, env):
+        return community.others * (1 - community.others / self.k) - community.densities[:, 1].sum()
+
+    def initial(self, traits):
+        return jd.Community(traits, jnp.ones((len(traits), 2)), others=[1.5])
+
+
+@pytest.mark.slow
+def test_a_stiff_cycle_of_residents():
+    def answers(model, start=None, cycles=True):
+        found = jd.resident(model, 1.0, start, cycles=cycles)
+        return jnp.stack([found.period, jd.invasion_fitness(model, 0.8, found), jd.selection_gradient(model, found)])
+
+    limit, start = answers(Predator()), jd.Community(1.0, [0.2, 0.3], [2.0])
+    np.testing.assert_allclose(answers(Handling()), limit, rtol=1e-5)
+    np.testing.assert_allclose(answers(Handling(), start), limit, rtol=1e-5)
+    slopes = [jax.jacfwd(lambda k, cls=cls: answers(cls(k=k)))(4.0) for cls in (Handling, Predator)]
+    np.testing.assert_allclose(*slopes, rtol=1e-4)
+    np.testing.assert_allclose(jax.jit(lambda model: answers(model, cycles="stiff"))(Handling()), limit, rtol=1e-5)
+    assert not jax.jit(lambda model: jd.resident(model, 1.0).status.ok)(Handling())

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import jaxdyn as jd
+from tests.evolution.test_long_runs import Germination
 
 GUESS = {"plant": 0.5, "grazer": 0.3}
 
@@ -90,12 +91,32 @@ def test_simulate_follows_the_equations():
         (lambda m: jd.singular_point(m, GUESS, covariance={"plant": 1}), "missing from covariance"),
         (lambda m: jd.resident(m, {"plant": 4.0, "grazer": 0.3}), "of plant 4 is outside"),
         (lambda m: jd.pip(m), "has guilds"),
+        (lambda m: jd.pip(m, guild="plnt", among=GUESS), "no guild 'plnt'"),
+        (lambda m: jd.pip(m, guild="plant"), "'grazer' is missing from among"),
+        (lambda m: jd.pip(m, guild="plant", among=0.3), "among must be a dict"),
+        (lambda m: jd.coexistence(m, [0.1, 4.0], guild="plant", among=GUESS), "of plant 4 is outside"),
+        (lambda m: jd.pip(Germination(), guild="plant"), "has no guilds"),
         (lambda m: jd.resident(jd.CoevolutionModel(), {}), "@jd.guild"),
     ],
 )
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(ArmsRace())
+
+
+def test_invasibility_of_one_guild_among_others():
+    def plot(defence):
+        return jd.pip(ArmsRace(), 4, bounds=(0.1, 0.7), guild="grazer", among={"plant": defence}, throw=False)
+
+    def exact(defence):
+        attack = np.linspace(0.1, 0.7, 4)
+        plants = by_hand(defence, attack)[0][0]
+        return np.exp(attack - defence)[:, None] * plants - 0.5 - attack[:, None] ** 2
+
+    np.testing.assert_allclose(plot(0.6).fitness, exact(0.6), atol=1e-12)
+    plots = jax.vmap(plot)(jnp.array([0.4, 3.5]))
+    np.testing.assert_allclose(plots.fitness[0], exact(0.4), atol=1e-12)
+    assert list(plots.status.name) == ["ok", "invalid_input"]
 
 
 def test_a_guild_that_dies_out():
@@ -175,6 +196,27 @@ class Unlike(jd.CoevolutionModel):
     def initial(self, traits):
         densities = {"weed": jnp.full(len(traits["weed"]), 0.3), "host": jnp.ones((len(traits["host"]), 2))}
         return jd.Community(traits, densities, jnp.ones(1))
+
+
+@pytest.mark.slow
+def test_coexistence_within_one_guild_among_others():
+    among = {"host": [0.4, 3.0]}
+    pair = jd.coexistence(Unlike(), [-0.3, 0.4], guild="weed", among=among)
+    overlap, capacity = np.exp(-2 * 0.7**2), 1 - np.array([-0.3, 0.4]) ** 2
+    weeds = np.linalg.solve([[1, overlap], [overlap, 1]], capacity)
+    resource = 0.5 * np.exp((0.4 - 0.5 - weeds @ [-0.3, 0.4]) ** 2)
+    (both,) = pair.equilibria
+    assert pair.kind == "protected" and both.stable and "host" in str(pair)
+    np.testing.assert_allclose(pair.fitness, capacity - overlap * capacity[::-1])
+    np.testing.assert_allclose(both.community["weed"].densities, weeds)
+    np.testing.assert_allclose(both.community["host"].densities, (2 / resource - 1) * np.array([[2, 1]]) / 3)
+    np.testing.assert_allclose(jd.invasion_fitness(Unlike(), {"weed": [-0.3, 0.4]}, both), 0, atol=1e-12)
+    pairs = jd.trait_evolution(Unlike(), 2, bounds=(-0.65, 0.75), guild="weed", among=both)
+    np.testing.assert_allclose(pairs.densities[0, 1], weeds)
+    # The host is the second guild, and has classes and a vector trait. The one nearer its optimum wins.
+    hosts = jd.coexistence(Unlike(), [[0.5, 3.0], [0.9, 3.0]], guild="host", among={"weed": 0.0})
+    assert hosts.kind == "exclusion"
+    np.testing.assert_allclose(hosts.fitness, np.exp([0.08, -0.08]) - 1)
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from ..._core.compiling import compiled, recognising_once
 from ..._core.progress import progress_bar
 from ..._core.status import OK, Status, define
 from ..._core.tracing import is_concrete, is_staging
-from .._calling import with_cycles_if_needed
+from .._calling import Cycles, with_cycles_if_needed
 from .._community import Community
 from .._ecology import Ecology
 from .._fitness.growth_rate import fitness
@@ -139,7 +139,7 @@ def grow_tree(
     max_morphs: int,
     split: float,
     invasions: bool,
-    cycles: bool,
+    cycles: Cycles,
 ) -> Evolution:
     """`evolve` with branching."""
     if is_staging() or not is_concrete((ecology, start, ts, covariance)):
@@ -221,7 +221,7 @@ def _diversify(
 
 @compiled("none")
 def _padded_guess(
-    narrow: Ecology, ecology: Ecology, start: Start, rows: tuple[int, ...], cycles: bool
+    narrow: Ecology, ecology: Ecology, start: Start, rows: tuple[int, ...], cycles: Cycles
 ) -> tuple[Guess, Float[Array, " n"]]:
     """The first guess with the morphs in their slots, and the slot of each entry of that state, or -1.
 

@@ -13,6 +13,7 @@ from ..._integrate.driver import NO_TERM, PlainLoops, drive
 from ..._integrate.explicit import QuarticInterpolation
 from ..._solve.bracket import first_positive
 from ..._solve.linear import generic_direction
+from .._calling import Cycles
 from .._ecology import Ecology
 from .._resident.attractors import Attractor, Guess, cold_seed
 from .._resident.estimates import jackknife
@@ -54,7 +55,7 @@ class Run(NamedTuple):
     stderr: Float[Array, "morph axis"] | None
 
 
-def run_canonical(ecology: Ecology, start: Start, ts: Array, covariance: Array, policy: Policy, cycles: bool) -> Run:
+def run_canonical(ecology: Ecology, start: Start, ts: Array, covariance: Array, policy: Policy, cycles: Cycles) -> Run:
     """Differentiable in both modes, by forward Jacobians: the cost grows with the number of inputs that vary."""
     bad = refusal(ecology, start.x, covariance, start.present, start.chosen)
     bad = first_failure((bad != OK, bad), (~jnp.all(jnp.isfinite(ts)) | jnp.any(jnp.diff(ts) < 0), INVALID_INPUT))

@@ -13,7 +13,7 @@ from ..._core.options import whole_number
 from ..._core.status import report
 from ..._core.tracing import as_floats, tolerance
 from ...dynamics._simulation.method import checked_times
-from .._calling import ecology_of, naming, over_a_run, with_cycles_if_needed
+from .._calling import Cycles, ecology_of, naming, over_a_run, with_cycles_if_needed
 from .._model import CoevolutionModel, Evolving
 from .._singular.morphs import as_covariance, starting_morphs
 from .branching import grow_tree
@@ -39,7 +39,7 @@ def evolve(
     max_steps: int = 10_000,
     key: Any = None,
     duration: Any = None,
-    cycles: bool = True,
+    cycles: Cycles = True,
     throw: bool = True,
 ) -> Evolution:
     """Follow the canonical equation of adaptive dynamics, dx/dt = ½ n C ∇s.
@@ -105,7 +105,7 @@ def evolve(
     first = Start(x, present, chosen, time, armed)
     policy = Policy(as_floats(tol, "tol"), None, until, max_steps)
     if branching:
-        options = max_morphs, float(split), bool(invasions), bool(cycles)
+        options = max_morphs, float(split), bool(invasions), cycles
         result = grow_tree(ecology, first, times, covariance, policy, *options)
     else:
         result, _ = with_cycles_if_needed(segment, ecology, first, times, covariance, policy, cycles=cycles)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.compiling import compiled
 from ..._core.status import OK, Status, mask
 from ..._core.tracing import frozen
-from .._calling import tier_of
+from .._calling import Cycles, tier_of
 from .._ecology import Ecology
 from .._resident.attractors import Attractor
 from .._scale import is_logarithmic
@@ -26,7 +26,7 @@ def _tier(ecology: Ecology, start: Start, *args: Any) -> Any:
 
 @compiled(_tier)
 def segment(
-    ecology: Ecology, start: Start, ts: Float[Array, " time"], covariance: Array, policy: Policy, cycles: bool
+    ecology: Ecology, start: Start, ts: Float[Array, " time"], covariance: Array, policy: Policy, cycles: Cycles
 ) -> tuple[tuple[Evolution, Attractor], Bool[Array, ""]]:
     """The result and the last attractor, and whether allowing cycles could change them."""
     run = run_canonical(ecology, start, ts, covariance, policy, cycles)

@@ -18,10 +18,18 @@ from ..._solve.newton import newton
 from ..._solve.spectra import ordered_eigenvalues
 from ..._solve.stability import instability
 from ...dynamics._model import System
-from .._calling import check_model, ecology_of, input_failure, naming, traits_of, with_cycles_if_needed
+from .._calling import (
+    Cycles,
+    ecology_of_one_guild,
+    input_failure,
+    naming,
+    traits_of,
+    with_cycles_if_needed,
+)
+from .._community import Community, described
 from .._ecology import Ecology
 from .._fitness.growth_rate import NON_FINITE_FITNESS, fitness, gradient
-from .._model import Evolving
+from .._model import CoevolutionModel, Evolving
 from .._resident.attractors import Attractor, Settling, cold_seed
 from .._resident.equilibrium import EquilibriumProblem
 from .._resident.resident import Resident
@@ -102,20 +110,35 @@ class Coexistence(eqx.Module):
         return f"{title}\n{_table(self.equilibria)}" if self.count else title
 
 
+def _shown(densities: Any) -> Any:
+    """Densities as a cell of a table."""
+    return described(densities) if isinstance(densities, dict) else densities
+
+
 def _table(rows: list[Dimorphism]) -> str:
-    cells = [(row.frequency, row.stable, row.community.densities, row.gradient) for row in rows]
+    cells = [(row.frequency, row.stable, _shown(row.community.densities), row.gradient) for row in rows]
     return table(("frequency", "stable", "densities", "gradient"), cells)
 
 
-def coexistence(model: Evolving, traits: Any, *, cycles: bool = True, throw: bool = True) -> Coexistence:
+def coexistence(
+    model: Evolving | CoevolutionModel,
+    traits: Any,
+    *,
+    guild: str | None = None,
+    among: Any = None,
+    cycles: Cycles = True,
+    throw: bool = True,
+) -> Coexistence:
     """Whether two morphs invade each other, and the equilibria that hold both.
 
     Newton's method starts from mixtures of the two morphs' own equilibria, at 48 frequencies. Coexistence that is
     unprotected and only on a cycle is not looked for. A `FitnessModel` and a forced model have no equilibria.
 
     Args:
-        model: An `EvolutionaryModel` or a `FitnessModel`.
+        model: An `EvolutionaryModel`, a `CoevolutionModel` or a `FitnessModel`.
         traits: The two morphs, a row each.
+        guild: In a `CoevolutionModel`, the guild that the two morphs belong to.
+        among: The traits of the other guilds, as a dict or a result that holds them. Their densities are solved for.
         cycles: Whether to follow a single morph that cycles. False compiles faster under `jit`.
         throw: Whether a failure outside `jit` and `vmap` raises. If not, the result is NaN with a status.
 
@@ -126,8 +149,7 @@ def coexistence(model: Evolving, traits: Any, *, cycles: bool = True, throw: boo
         ValueError: Unless there are two morphs, within the bounds.
         SolverError: If a morph alone cannot be solved, or the two have more than 8 equilibria.
     """
-    check_model(model)
-    ecology = ecology_of(model)
+    ecology = ecology_of_one_guild(model, guild, among)
     pair = traits_of(ecology, traits)
     if len(pair) != 2:
         raise ValueError(f"jd.coexistence takes two morphs, not {len(pair)}; for more, use jd.resident.")
@@ -150,12 +172,12 @@ def kind_of_pair(first: Array, second: Array, stable: Array) -> Int[Array, "..."
 
 
 @compiled()
-def _solve(ecology: Ecology, pair: Array, cycles: bool) -> tuple[Coexistence, Bool[Array, ""]]:
-    def alone(own: Array, other: Array) -> tuple[Array, Attractor]:
+def _solve(ecology: Ecology, pair: Array, cycles: Cycles) -> tuple[Coexistence, Bool[Array, ""]]:
+    def among_one(own: Array, other: Array) -> tuple[Array, Attractor]:
         on = cold_seed(ecology, own, cycles=cycles).find(ecology, own).differentiable(ecology, own)
         return fitness(ecology, other, own, on)[0], on
 
-    values, singles = jax.vmap(alone)(pair[:, None], pair[::-1, None])
+    values, singles = jax.vmap(among_one)(pair[:, None], pair[::-1, None])
     values, bad = values[::-1], input_failure(ecology, pair)
     units = jax.vmap(lambda own, on: ecology.typical_rate(own, on.y))(pair[:, None], singles)[::-1]
     equilibria, real = None, jnp.zeros(_SLOTS + 1, bool)
@@ -163,7 +185,8 @@ def _solve(ecology: Ecology, pair: Array, cycles: bool) -> tuple[Coexistence, Bo
         system = frozen(ecology.system(pair))
         assert isinstance(singles, Settling)
         problem = EquilibriumProblem.of(system, system.start, hold=singles.holds_totals, smooth=False)
-        roots, real = _roots(problem, frozen(singles.y))
+        alone = jax.vmap(ecology.community)(pair[:, None], singles.y)
+        roots, real = _roots(problem, frozen(alone))
         real &= kind_of_pair(*(values / units), stable=jnp.array(False)) != NEUTRAL
         equilibria = jax.vmap(lambda root: _describe(ecology, pair, root))(roots[:-1])
     code = first_failure(
@@ -183,20 +206,30 @@ def _solve(ecology: Ecology, pair: Array, cycles: bool) -> tuple[Coexistence, Bo
     return result, jnp.any(singles.needs_dynamics) & (bad == OK)
 
 
-def _roots(
-    problem: EquilibriumProblem, singles: Float[Array, "2 m"]
-) -> tuple[Float[Array, "slot n"], Bool[Array, " slot"]]:
-    """The distinct equilibria with both morphs, in order of frequency, padded with the first; and which are real."""
-    system = problem.system
-    guess, classes = system.start, system.like.densities.size // 2
-    own = jnp.where(jnp.any(singles[:, :classes] > 0, axis=1)[:, None], singles[:, :classes], guess[:classes])
-    swap = jnp.hstack([own[0], -own[1], singles[0, classes:] - singles[1, classes:]])  # which keeps conserved totals
+def _roots(problem: EquilibriumProblem, alone: Community) -> tuple[Float[Array, "slot n"], Bool[Array, " slot"]]:
+    """The distinct equilibria with both morphs, in order of frequency, padded with the first; and which are real.
+
+    `alone` holds the community of each morph by itself, stacked.
+    """
+    system, like = problem.system, problem.system.like
+    guess = system.start
+    own = alone.densities.reshape(2, -1)
+    own = jnp.where(jnp.any(own > 0, axis=1, keepdims=True), own, like.densities[0].ravel())
+    others_alone = jnp.zeros((2, 0)) if alone.others is None else alone.others
+
+    def state(first: Array, second: Array, others: Array) -> Float[Array, " n"]:
+        densities = jnp.stack([first, second]).reshape(like.densities.shape)
+        return system.flat(Community(like.traits, densities, None if like.others is None else others))
+
+    swap = state(own[0], -own[1], others_alone[0] - others_alone[1])  # which keeps conserved totals
 
     def from_mixture(share: Array, lifted: Array) -> tuple[Array, Array]:
-        others = share * singles[0, classes:] + (1 - share) * singles[1, classes:]
-        held = dataclasses.replace(problem, anchor=jnp.hstack([share * own[0], (1 - share) * own[1], others]))
-        others = jnp.where(lifted & (others == 0), guess[2 * classes :], others)
-        mixture = jnp.hstack([share * own[0], (1 - share) * own[1], others])
+        morphs = share * own[0], (1 - share) * own[1]
+        others = share * others_alone[0] + (1 - share) * others_alone[1]
+        held = dataclasses.replace(problem, anchor=state(*morphs, others))
+        if like.others is not None:
+            others = jnp.where(lifted & (others == 0), like.others, others)
+        mixture = state(*morphs, others)
 
         def phase(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             args = held, swap, _frequency(system, mixture), count == 0
@@ -210,7 +243,7 @@ def _roots(
         return root, jnp.where((code == OK) & jnp.all(root >= 0) & both, frequency, jnp.inf)
 
     # Where neither morph alone supports one of the others, the two together might.
-    lifts = np.arange(2 if len(guess) > 2 * classes else 1) > 0
+    lifts = np.arange(2 if others_alone.size else 1) > 0
     shares = np.sin(np.pi / 2 * (np.arange(_MIXTURES) + 0.5) / _MIXTURES) ** 2
     roots, frequencies = jax.vmap(from_mixture)(jnp.tile(shares, len(lifts)), jnp.repeat(lifts, _MIXTURES))
     valid = jnp.isfinite(frequencies)

@@ -20,10 +20,16 @@ from ..._core.options import whole_number
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import frozen, is_concrete
-from .._calling import check_model, ecology_of, input_failure, scalar_range, with_cycles_if_needed
+from .._calling import (
+    Cycles,
+    ecology_of_one_guild,
+    input_failure,
+    scalar_range,
+    with_cycles_if_needed,
+)
 from .._ecology import Ecology
 from .._fitness.growth_rate import fitness, gradient
-from .._model import Evolving
+from .._model import CoevolutionModel, Evolving
 from .._resident.attractors import Attractor, cold_seed
 from .._scale import Box
 from .coexistence import KINDS, NEUTRAL, PROTECTED, UNKNOWN, UNPROTECTED, kind_of_pair
@@ -72,16 +78,25 @@ class TraitEvolution(eqx.Module):
 
 
 def trait_evolution(
-    model: Evolving, n: int = 201, *, bounds: Any = None, cycles: bool = True, throw: bool = True
+    model: Evolving | CoevolutionModel,
+    n: int = 201,
+    *,
+    bounds: Any = None,
+    guild: str | None = None,
+    among: Any = None,
+    cycles: Cycles = True,
+    throw: bool = True,
 ) -> TraitEvolution:
     """Coexistence and selection for all pairs of a scalar trait on a grid.
 
     Where a pair has several stable states with both morphs, one of them is shown. It warns if some cannot be solved.
 
     Args:
-        model: An `EvolutionaryModel` or a `FitnessModel`.
+        model: An `EvolutionaryModel`, a `CoevolutionModel` or a `FitnessModel`.
         n: The number of traits, at most 1001. They are the centres of equal parts of the range, on the trait's scale.
         bounds: `(lower, upper)`, to cover only part of the trait's range.
+        guild: In a `CoevolutionModel`, the guild that the pairs belong to.
+        among: The traits of the other guilds, as a dict or a result that holds them. Their densities are solved for.
         cycles: Whether to follow residents that cycle. False compiles faster under `jit`.
         throw: Whether a failure outside `jit` and `vmap` raises, and blanks warn.
 
@@ -92,9 +107,8 @@ def trait_evolution(
         ValueError: If the trait is a vector, or the range is infinite.
         SolverError: If no trait can be solved alone.
     """
-    check_model(model)
     n = whole_number(n, "n", 2, _MOST_TRAITS)
-    ecology = ecology_of(model)
+    ecology = ecology_of_one_guild(model, guild, among)
     lower, upper = scalar_range(ecology.guild, bounds, "trait_evolution")
     result = with_cycles_if_needed(_solve, ecology, lower, upper, n, cycles=cycles)
     report(result.status, throw)
@@ -105,7 +119,7 @@ def trait_evolution(
 
 @compiled("vectors")
 def _solve(
-    ecology: Ecology, lower: Array, upper: Array, n: int, cycles: bool
+    ecology: Ecology, lower: Array, upper: Array, n: int, cycles: Cycles
 ) -> tuple[TraitEvolution, Bool[Array, ""]]:
     traits = Box.spanning(ecology.guild, lower, upper, steps=n).grid((np.arange(n) + 0.5) / n)
     bad = input_failure(ecology, lower, upper)

@@ -13,7 +13,7 @@ from ..._core.compiling import compiled, recognising_once
 from ..._core.options import whole_number
 from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
 from ..._core.tracing import frozen, is_concrete
-from .._calling import ecology_of, input_failure, naming, over_a_run
+from .._calling import Cycles, ecology_of, input_failure, naming, over_a_run
 from .._ecology import Ecology
 from .._guild import by_guild, trait_range, trait_rows, within_bounds
 from .._model import CoevolutionModel, EvolutionaryModel, Evolving, FitnessModel
@@ -33,7 +33,7 @@ def invasion_fitness(
     *,
     key: Any = None,
     duration: Any = None,
-    cycles: bool = True,
+    cycles: Cycles = True,
     throw: bool = True,
 ) -> Any:
     """The long-run growth rate of a rare `mutant`, or of each of several: 0 when neutral.
@@ -124,7 +124,7 @@ def selection_gradient(
     *,
     key: Any = None,
     duration: Any = None,
-    cycles: bool = True,
+    cycles: Cycles = True,
     throw: bool = True,
 ) -> Any:
     """The derivative of invasion fitness in the mutant's trait, at each resident.
@@ -161,7 +161,7 @@ def selection_gradient(
 
 @recognising_once()
 def _invade(
-    ecology: Ecology, mutant: Any, resident: Any, start: Any, cycles: bool, throw: bool
+    ecology: Ecology, mutant: Any, resident: Any, start: Any, cycles: Cycles, throw: bool
 ) -> tuple[Any, Any, Status]:
     guilds, given = ecology.guilds, by_guild(ecology.model, mutant, "the mutant", every=False)
     mutants = [
@@ -180,7 +180,7 @@ def _invade(
     return value, stderr, status
 
 
-def _among(ecology: Ecology, given: Any, start: Any, cycles: bool) -> tuple[Ecology, Resident]:
+def _among(ecology: Ecology, given: Any, start: Any, cycles: Cycles) -> tuple[Ecology, Resident]:
     """The residents. Those that may be chaotic refuse a derivative, as does their model."""
     if (run := ecology.run) is None:
         if isinstance(given, Resident) and ecology.has_densities:

@@ -15,9 +15,16 @@ from ..._core.options import whole_number
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import is_concrete, tolerance
-from .._calling import check_model, ecology_of, input_failure, over_a_run, scalar_range, with_cycles_if_needed
+from .._calling import (
+    Cycles,
+    ecology_of_one_guild,
+    input_failure,
+    over_a_run,
+    scalar_range,
+    with_cycles_if_needed,
+)
 from .._ecology import Ecology
-from .._model import Evolving
+from .._model import CoevolutionModel, Evolving
 from .._resident.attractors import EXTINCT, KINDS, cold_seed
 from .._scale import Box
 from .growth_rate import NON_FINITE_FITNESS, fitness
@@ -53,13 +60,15 @@ class Pip(eqx.Module):
 
 
 def pip(
-    model: Evolving,
+    model: Evolving | CoevolutionModel,
     n: int = 201,
     *,
     bounds: Any = None,
+    guild: str | None = None,
+    among: Any = None,
     key: Any = None,
     duration: Any = None,
-    cycles: bool = True,
+    cycles: Cycles = True,
     throw: bool = True,
 ) -> Pip:
     """The invasion fitness of every mutant against every resident, on a grid of a scalar trait.
@@ -67,9 +76,11 @@ def pip(
     It warns if some residents cannot be solved, extinction apart.
 
     Args:
-        model: An `EvolutionaryModel` or a `FitnessModel`.
+        model: An `EvolutionaryModel`, a `CoevolutionModel` or a `FitnessModel`.
         n: The number of traits, at most 4001, or 1001 over a long run. They lie evenly on the trait's scale.
         bounds: `(lower, upper)`, to cover only part of the trait's range.
+        guild: In a `CoevolutionModel`, the guild that the residents and mutants belong to.
+        among: The traits of the other guilds, as a dict or a result that holds them. Their densities are solved for.
         key: That of the draws, in a random environment.
         duration: The length of the run, for random or chaotic residents. With a `key`, 10,000 draws by default.
         cycles: Whether to follow residents that cycle. False compiles faster under `jit`.
@@ -90,8 +101,7 @@ def pip(
         >>> jd.pip(Peak(), n=3).fitness[0].tolist()
         [0.0, 0.25, 1.0]
     """
-    check_model(model)
-    ecology = over_a_run(ecology_of(model), key, duration, smooth=False)
+    ecology = over_a_run(ecology_of_one_guild(model, guild, among), key, duration, smooth=False)
     n = whole_number(n, "n", 2, _MOST_TRAITS if ecology.run is None else _MOST_OVER_A_RUN)
     result = with_cycles_if_needed(_solve, ecology, *scalar_range(ecology.guild, bounds, "pip"), n, cycles=cycles)
     report(result.status, throw)
@@ -106,7 +116,7 @@ def pip(
 
 
 @compiled(lambda ecology, *args: "scalars" if args[-1] or ecology.run else "none")  # so many mutants repay optimising
-def _solve(ecology: Ecology, lower: Array, upper: Array, n: int, cycles: bool) -> tuple[Pip, Bool[Array, ""]]:
+def _solve(ecology: Ecology, lower: Array, upper: Array, n: int, cycles: Cycles) -> tuple[Pip, Bool[Array, ""]]:
     traits = Box.spanning(ecology.guild, lower, upper, steps=n).grid(np.linspace(0, 1, n))
 
     def column(index: Array) -> tuple[Any, ...]:

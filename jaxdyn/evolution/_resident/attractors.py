@@ -25,6 +25,7 @@ from ...dynamics._cycles.approach import approach
 from ...dynamics._cycles.period_map import PeriodMap, base_period
 from ...dynamics._cycles.shooting import CHUNK, differentiable_cycle
 from ...dynamics._periodic import generic_state
+from .._calling import Cycles
 from .._ecology import Ecology, ResidentSystem, Traits
 from .._model import given_fitness
 from .carrying import floquet_exponents, mean_totals
@@ -335,17 +336,27 @@ class EquilibriumOrCycle(Settling):
     """An equilibrium or, if `cycling`, the cycle that starts at `y`. `neutral` says that it is one of a family.
 
     The kind is traced, so that a batch may hold both. Only the elements that cycle pay for the integration.
+    That is by an implicit method if `stiff`. `seemed_stiff` says that the search failed with signs of stiffness.
     """
 
     cycling: Bool[Array, ""]
     neutral: Bool[Array, ""]
+    seemed_stiff: Bool[Array, ""]
+    stiff: bool = eqx.field(static=True, default=False)
+
+    def _system(self, ecology: Ecology, traits: Traits) -> ResidentSystem:
+        return dataclasses.replace(ecology.system(traits), stiff=self.stiff)
+
+    @property
+    def needs_dynamics(self) -> Bool[Array, ""]:
+        return self.seemed_stiff & (not self.stiff)
 
     @property
     def holds_totals(self) -> bool:
         return True
 
     def find(self, ecology: Ecology, traits: Traits, *, follow: bool = False, quick: Any = None) -> Self:
-        system, seed = frozen((ecology.system(traits), self))
+        system, seed = frozen((self._system(ecology, traits), self))
         system.check_period()
         if system.start.size == 0:
             forced = jnp.array(ecology.period is not None)
@@ -354,7 +365,7 @@ class EquilibriumOrCycle(Settling):
         found, unresolved = seed, jnp.array(True)
         if ecology.period is None and not follow:
             no = jnp.array(False)
-            found = seed._at_equilibrium(problem, follow=False).replace(cycling=no, neutral=no)
+            found = seed._at_equilibrium(problem, follow=False).replace(cycling=no, neutral=no, seemed_stiff=no)
             unresolved = (found.code != OK) | seed.cycling
             if quick is not None:
                 unresolved &= ~quick
@@ -362,7 +373,7 @@ class EquilibriumOrCycle(Settling):
         return select(unresolved, followed, found)._noting_extinction(system)
 
     def differentiable(self, ecology: Ecology, traits: Traits, anchor: Float[Array, " n"] | None = None) -> Self:
-        system, found = ecology.system(traits), frozen(self)
+        system, found = self._system(ecology, traits), frozen(self)
         if found.y.size == 0:
             return found.replace(period=found.cycling * base_period(system.model))
         problem, y = found._problem(system, anchor, smooth=True), found.y
@@ -376,7 +387,7 @@ class EquilibriumOrCycle(Settling):
     def fitness(
         self, ecology: Ecology, mutants: Float[Array, "mutant *trait"], traits: Traits
     ) -> Float[Array, " mutant"]:
-        system, at_rest = ecology.system(traits), jnp.zeros(len(mutants))
+        system, at_rest = self._system(ecology, traits), jnp.zeros(len(mutants))
         if ecology.period is None:
             at_rest = _leading_eigenvalues(system, mutants, self.y)
             if system.model.discrete:
@@ -388,7 +399,7 @@ class EquilibriumOrCycle(Settling):
         return jnp.where(self.cycling, on_cycle, at_rest)
 
     def abundance(self, ecology: Ecology, traits: Traits) -> Float[Array, " morph"]:
-        system = ecology.system(traits)
+        system = self._system(ecology, traits)
         now = system.morph_totals(self.y)
         mean = smoothly_where_needed(self.cycling, mean_totals, system, self.y, self.period, chunk=CHUNK)
         return jnp.where(self.cycling & (now > 0), mean, now)
@@ -465,16 +476,16 @@ class LongRun(Attractor):
         return _FLUCTUATING
 
 
-def cold_seed(ecology: Ecology, traits: Traits, *, cycles: bool) -> Attractor:
+def cold_seed(ecology: Ecology, traits: Traits, *, cycles: Cycles) -> Attractor:
     """The seed for a search from the model's `initial`. Its class is the kind of attractor that is looked for."""
     if not ecology.has_densities:
         return Given(*_unsolved(jnp.zeros(0)))
     system, no = ecology.system(traits), jnp.array(False)
     fields = _unsolved(jnp.zeros(system.start.shape))
     if ecology.run is not None:
-        return LongRun(*fields, chaotic=no, interpolated=cycles)
+        return LongRun(*fields, chaotic=no, interpolated=bool(cycles))
     if ecology.period is not None or (cycles and system.classes <= _MOST_CLASSES_CYCLING):
-        return EquilibriumOrCycle(*fields, cycling=no, neutral=no)
+        return EquilibriumOrCycle(*fields, cycling=no, neutral=no, seemed_stiff=no, stiff=cycles == "stiff")
     return StableEquilibrium(*fields, may_conserve=may_conserve(system.ecology))
 
 
@@ -485,7 +496,8 @@ def at_equilibrium(ecology: Ecology, y: Float[Array, " n"]) -> Attractor:
 
 def on_cycle(y: Float[Array, " n"], period: Float[Array, ""]) -> Attractor:
     """The attractor on a cycle that was solved for elsewhere."""
-    return EquilibriumOrCycle(*_unsolved(y), cycling=jnp.array(True), neutral=jnp.array(False)).replace(period=period)
+    no = jnp.array(False)
+    return EquilibriumOrCycle(*_unsolved(y), cycling=~no, neutral=no, seemed_stiff=no).replace(period=period)
 
 
 def _unsolved(y: Float[Array, " n"]) -> tuple[Array, Array, Array, Array, Array]:
@@ -512,9 +524,11 @@ def _follow_dynamics(problem: EquilibriumProblem, seed: EquilibriumOrCycle, star
     assert totals is not None
     start = jnp.where((totals.count > 0) & jnp.all(seed.y == 0), problem.with_traces(problem.anchor), start)
     start = totals.matched(start, problem.anchor)
-    period_map = PeriodMap.seeing(problem.system.starting_at(problem.anchor), start[None], logs=True)
+    period_map = PeriodMap.seeing(problem.system.starting_at(problem.anchor), start[None], logs=True, stiff=seed.stiff)
     end = approach(period_map, totals, start, lambda y: problem.solve(y, least_damping=tolerance(1e-9)))
-    return seed.replace(y=end.y, period=end.period, cycling=end.cycling, neutral=end.neutral, code=end.code)
+    return seed.replace(
+        y=end.y, period=end.period, cycling=end.cycling, neutral=end.neutral, seemed_stiff=end.stiff, code=end.code
+    )
 
 
 def _mean_states(ecology: Ecology, traits: Traits, anchor: Array) -> Float[Array, "block n"]:

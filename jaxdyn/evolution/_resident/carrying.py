@@ -118,5 +118,5 @@ def _alongside(
         return jnp.append(period_map.allowed_error(size[:n]), precision() * (size[n:] + floor))
 
     z = jnp.append(period_map.encode(y), extra)
-    end = around(system, both, z, duration, allowed_error, generation=start, pulse=pulsed)
+    end = around(system, both, z, duration, allowed_error, period_map.solver, generation=start, pulse=pulsed)
     return period_map.decode(end[:n]), end[n:]

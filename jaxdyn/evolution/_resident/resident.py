@@ -12,7 +12,17 @@ from ..._core.labels import label
 from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import is_concrete, tolerance
-from .._calling import ecology_of, input_failure, is_state, naming, tier_of, traits_of, with_cycles_if_needed
+from .._calling import (
+    Cycles,
+    ecology_of,
+    input_failure,
+    is_state,
+    naming,
+    tier_of,
+    traits_of,
+    with_cycles_if_needed,
+    with_stiffness_if_needed,
+)
 from .._community import Community, as_community, described
 from .._ecology import Ecology
 from .._model import CoevolutionModel, EvolutionaryModel
@@ -64,7 +74,7 @@ def resident(
     traits: Any,
     start: Any = None,
     *,
-    cycles: bool = True,
+    cycles: Cycles = True,
     throw: bool = True,
 ) -> Resident:
     """The attractor of the morphs with these traits: the one that no absent species can invade.
@@ -77,7 +87,8 @@ def resident(
         traits: One trait value, or a row per morph. A `jd.Community` is also the `start`.
         start: A `jd.Community`, or an earlier result. Of several attractors, it picks the one that the dynamics reach.
         cycles: If false, only equilibria are looked for, which compiles faster under `jit`. Beyond 300 classes that is
-            always so, unless the model is forced.
+            always so, unless the model is forced. Stiff dynamics are noticed and integrated implicitly; under `jit`
+            and in a sweep, ask for that with "stiff".
         throw: Whether a failure outside `jit` and `vmap` raises. If not, the densities are NaN.
 
     Returns:
@@ -103,7 +114,7 @@ def resident(
     return result
 
 
-def solve_resident(ecology: Ecology, given: Any, start: Any = None, *, cycles: bool) -> Resident:
+def solve_resident(ecology: Ecology, given: Any, start: Any = None, *, cycles: Cycles) -> Resident:
     """`resident` for any evolving model, with no report. A `Community` given as the traits is also the start."""
     traits = traits_of(ecology, given)
     start = given if start is None and is_state(given) else start
@@ -111,7 +122,7 @@ def solve_resident(ecology: Ecology, given: Any, start: Any = None, *, cycles: b
         return with_cycles_if_needed(_solve, ecology, traits, None, cycles=cycles)
     run = ecology.run
     cycles = (cycles or ecology.period is not None) if run is None else run.smooth
-    return _solve(ecology, traits, _start_vector(ecology, traits, start), cycles)[0]
+    return with_stiffness_if_needed(_solve, ecology, traits, _start_vector(ecology, traits, start), cycles=cycles)
 
 
 def _start_vector(ecology: Ecology, traits: Float[Array, "morph *trait"], start: Any) -> Float[Array, " n"]:
@@ -123,7 +134,7 @@ def _start_vector(ecology: Ecology, traits: Float[Array, "morph *trait"], start:
 
 
 @compiled(lambda ecology, *args: tier_of(ecology, args[-1], one_cycle=True))
-def _solve(ecology: Ecology, traits: Array, y0: Array | None, cycles: bool) -> tuple[Resident, Bool[Array, ""]]:
+def _solve(ecology: Ecology, traits: Array, y0: Array | None, cycles: Cycles) -> tuple[Resident, Bool[Array, ""]]:
     seed = cold_seed(ecology, traits, cycles=cycles)
     seed = seed if y0 is None else seed.replace(y=y0, anchor=y0)
     found = seed.find(ecology, traits, follow=y0 is not None).differentiable(ecology, traits, y0)

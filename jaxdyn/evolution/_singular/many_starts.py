@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.compiling import compiled
 from ..._core.status import OK, Status, first_failure
 from ..._core.tracing import frozen, is_concrete, tolerance
-from .._calling import ecology_of, input_failure, over_a_run, traits_of, with_cycles_if_needed
+from .._calling import Cycles, ecology_of, input_failure, over_a_run, traits_of, with_cycles_if_needed
 from .._community import gathered
 from .._ecology import Ecology
 from .._guild import as_bounds, by_guild, guilds_of, trait_range
@@ -25,7 +25,7 @@ from .singular_point import certified_search, point_at
 
 
 def from_many_starts(
-    model: Any, bounds: Any, covariance: Any, starts: int, slots: int, key: Any, duration: Any, cycles: bool
+    model: Any, bounds: Any, covariance: Any, starts: int, slots: int, key: Any, duration: Any, cycles: Cycles
 ) -> SingularPoints:
     """`singular_points` for one morph of each guild."""
     given = {} if bounds is None else by_guild(model, bounds, "bounds", every=False)
@@ -43,7 +43,7 @@ def from_many_starts(
 
 @compiled(lambda *args: "loops" if args[-1] else "scalars")
 def _solve(
-    ecology: Ecology, corners: tuple[Array, Array], covariance: Array, starts: int, slots: int, cycles: bool
+    ecology: Ecology, corners: tuple[Array, Array], covariance: Array, starts: int, slots: int, cycles: Cycles
 ) -> tuple[SingularPoints, Bool[Array, ""]]:
     lower, upper = (frozen(each).reshape(len(each), -1) for each in corners)
     box = Box.of(ecology, upper)

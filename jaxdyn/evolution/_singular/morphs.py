@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from ..._core.status import INVALID_INPUT, OK, define, first_failure
 from ..._core.text import brief
 from ..._core.tracing import as_floats, frozen, is_concrete, tolerance
-from .._calling import input_failure, is_state, traits_of
+from .._calling import Cycles, input_failure, is_state, traits_of
 from .._ecology import Ecology
 from .._guild import Guild, by_guild, trait_range
 from .._layout import SeveralGuilds
@@ -30,7 +30,7 @@ NO_COEXISTENCE = define(
 MOST_TRAITS = 200  # morphs times axes: the Jacobian is dense
 
 
-def starting_morphs(ecology: Ecology, given: Any, start: Any, cycles: bool) -> tuple[Array, Guess | None]:
+def starting_morphs(ecology: Ecology, given: Any, start: Any, cycles: Cycles) -> tuple[Array, Guess | None]:
     """The traits as [morph, axis], and the state to begin in, if the user chose one."""
     traits = traits_of(ecology, given)
     if not 0 < traits.size <= MOST_TRAITS:

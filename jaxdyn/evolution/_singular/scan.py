@@ -17,6 +17,7 @@ from ..._batching.selective import where_needed
 from ..._core.status import OK, first_failure
 from ..._core.tracing import tolerance
 from ..._solve.bracket import Bracket
+from .._calling import Cycles
 from .._ecology import Ecology
 from .._fitness.growth_rate import NON_FINITE_GRADIENT, gradient
 from .._resident.attractors import EXTINCT, Attractor, cold_seed
@@ -82,7 +83,7 @@ def _located(position: Float[Array, " node"], box: Box) -> tuple[Float[Array, " 
     return jax.lax.cond(unvmap_any(box.k > 0), lambda: on(box), lambda: on(box._replace(k=None)))
 
 
-def scan(ecology: Ecology, box: Box, n: int, *, cycles: bool, edges: bool, alternatives: bool, valid: Array) -> Scan:
+def scan(ecology: Ecology, box: Box, n: int, *, cycles: Cycles, edges: bool, alternatives: bool, valid: Array) -> Scan:
     """Scan the range and finish every job. Nothing is computed unless `valid`. Not differentiable."""
     grid = nodes(n).astype(jnp.result_type(float))
     size, surveys = len(grid), 1 + alternatives

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from ..._core.compiling import compiled
 from ..._core.status import OK, first_failure, mask, report
 from ..._core.tracing import frozen
-from .._calling import ecology_of, naming, over_a_run, tier_of, with_cycles_if_needed
+from .._calling import Cycles, ecology_of, naming, over_a_run, tier_of, with_cycles_if_needed
 from .._ecology import Ecology
 from .._model import CoevolutionModel, Evolving
 from .._resident.attractors import Guess, cold_seed
@@ -34,7 +34,7 @@ def singular_point(
     covariance: Any = 1.0,
     key: Any = None,
     duration: Any = None,
-    cycles: bool = True,
+    cycles: Cycles = True,
     throw: bool = True,
 ) -> SingularPoint:
     """The singular point near a guess, for one morph or a coalition, with a scalar or a vector trait.
@@ -80,7 +80,7 @@ def singular_point(
     lambda ecology, guess, *args: "scalars" if guess.size > len(guess) and not args[-1] else tier_of(ecology, args[-1])
 )
 def _solve(
-    ecology: Ecology, guess: Array, chosen: Guess | None, covariance: Array, cycles: bool
+    ecology: Ecology, guess: Array, chosen: Guess | None, covariance: Array, cycles: Cycles
 ) -> tuple[SingularPoint, Bool[Array, ""]]:
     box = Box.of(ecology, guess, covariance)
     place, code, incomplete = certified_search(ecology, guess, chosen, box, covariance, cycles)
@@ -93,7 +93,7 @@ def certified_search(
     chosen: Guess | None,
     box: Box,
     covariance: Array,
-    cycles: bool,
+    cycles: Cycles,
     follow: ArrayLike = False,
 ) -> tuple[Place, Int[Array, ""], Bool[Array, ""]]:
     """Where the search from a guess ends, its status, and whether allowing cycles could change it."""

@@ -16,7 +16,7 @@ from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number
 from ..._core.tracing import frozen, is_concrete, tolerance
 from ..._solve.implicit import FEW_INPUTS, with_jacobian_of
-from .._calling import ecology_of, input_failure, over_a_run, scalar_range, tier_of, with_cycles_if_needed
+from .._calling import Cycles, ecology_of, input_failure, over_a_run, scalar_range, tier_of, with_cycles_if_needed
 from .._ecology import Ecology
 from .._fitness.growth_rate import gradient
 from .._guild import Guild, trait_range
@@ -51,7 +51,7 @@ def singular_points(
     covariance: Any = 1.0,
     key: Any = None,
     duration: Any = None,
-    cycles: bool = True,
+    cycles: Cycles = True,
     throw: bool = True,
 ) -> SingularPoints:
     """The singular points of one morph, or of one in each guild, classified, with implicit derivatives.
@@ -148,7 +148,14 @@ class _Site(NamedTuple):
 
 @compiled(lambda ecology, *args: tier_of(ecology, args[-1]))
 def _solve(
-    ecology: Ecology, bounds: Any, covariance: Array, n: int, slots: int, edges: bool, alternatives: bool, cycles: bool
+    ecology: Ecology,
+    bounds: Any,
+    covariance: Array,
+    n: int,
+    slots: int,
+    edges: bool,
+    alternatives: bool,
+    cycles: Cycles,
 ) -> tuple[tuple[SingularPoints, _Site], Bool[Array, ""]]:
     """Scan a scalar trait, and describe each point in one of the `slots`."""
     guild = ecology.guild

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.compiling import compiled
 from ..._core.status import OK
+from .._calling import Cycles
 from .._ecology import Ecology
 from .._fitness.growth_rate import gradient
 from .._resident.attractors import cold_seed
@@ -23,7 +24,9 @@ class TraitField(NamedTuple):
 
 
 @compiled()
-def trait_field(ecology: Ecology, traits: Float[Array, "point morph *trait"], cycles: bool) -> tuple[TraitField, Array]:
+def trait_field(
+    ecology: Ecology, traits: Float[Array, "point morph *trait"], cycles: Cycles
+) -> tuple[TraitField, Array]:
     """The field, and whether allowing cycles could change it."""
 
     def at(own: Array) -> tuple[TraitField, Array]:
