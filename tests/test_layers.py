@@ -27,7 +27,7 @@ LAYERS = [
     "plot",
     "cli",
 ]
-EVOLUTION = ["_community", "_guild", "_draws", "_layout", "_model", "_ecology", "_scale", "_calling"]
+EVOLUTION = ["_community", "_guild", "_layout", "_model", "_ecology", "_scale", "_calling"]
 EVOLUTION += ["_resident", "_fitness", "_singular", "_canonical", "_coexistence", "_rapid"]
 
 

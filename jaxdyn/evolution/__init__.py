@@ -5,15 +5,13 @@ from ._canonical.history import Evolution, EvolutionEvent
 from ._coexistence.coexistence import Coexistence, Dimorphism, coexistence
 from ._coexistence.trait_evolution import TraitEvolution, trait_evolution
 from ._community import Community
-from ._fitness.estimate import Estimate, InvasionExponent
-from ._fitness.invasion import invasion_exponent, invasion_fitness, selection_gradient
+from ._fitness.invasion import Estimate, InvasionExponent, invasion_exponent, invasion_fitness, selection_gradient
 from ._fitness.pip import Pip, pip
 from ._guild import guild
 from ._model import CoevolutionModel, EvolutionaryModel, FitnessModel
 from ._rapid import eco_evolutionary
 from ._resident.resident import Resident, resident
-from ._singular.point import SingularPoint
-from ._singular.points import SingularPoints, Thoroughness
+from ._singular.results import SingularPoint, SingularPoints, Thoroughness
 from ._singular.singular_point import singular_point
 from ._singular.singular_points import singular_points
 

@@ -19,11 +19,18 @@ from .._core.tracing import as_floats, frozen, is_concrete, is_plain, is_staging
 from ..dynamics._parameters import admissible
 from ..dynamics._periodic import WRONG_PERIOD
 from ._community import Community, as_community, described
-from ._draws import draw_interval
 from ._ecology import DynamicEcology, Ecology, GivenEcology, OneGuildAmongOthers, RunSettings, Traits
 from ._guild import Guild, as_bounds, by_guild, guilds_of, is_random, title, trait_range, trait_rows
 from ._layout import OneGuild, SeveralGuilds, Stretch
-from ._model import CoevolutionModel, Ecological, Evolving, FitnessModel, initial_community, rows_by_guild
+from ._model import (
+    CoevolutionModel,
+    Ecological,
+    Evolving,
+    FitnessModel,
+    draw_interval,
+    initial_community,
+    rows_by_guild,
+)
 
 T = TypeVar("T")
 # Whether residents that cycle are followed; with "stiff", by an implicit method.

@@ -21,7 +21,6 @@ from ..dynamics._forcing import pulses_of
 from ..dynamics._model import Model, System
 from ..dynamics._periodic import breaks_period
 from ._community import Community, gathered, part
-from ._draws import first_draw
 from ._guild import Guild, by_guild, guilds_of, title, trait_range, within_bounds
 from ._layout import Layout, SeveralGuilds, Stretch
 from ._model import (
@@ -29,6 +28,7 @@ from ._model import (
     after_pulse,
     community_rates,
     environment_of,
+    first_draw,
     given_fitness,
     growth_matrices,
     initial_community,

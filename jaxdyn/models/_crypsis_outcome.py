@@ -8,7 +8,7 @@ from .._core.labels import Label
 from .._core.status import Status, first_failure, report
 from .._core.tracing import is_plain
 from ..evolution import EvolutionaryModel, SingularPoints, singular_points
-from ..evolution._singular.judging.verdict import UNDECIDED
+from ..evolution._singular.verdict import UNDECIDED
 
 OUTCOMES = (
     "neutral",

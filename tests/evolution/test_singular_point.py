@@ -10,8 +10,8 @@ import jaxdyn as jd
 from jaxdyn.evolution._calling import ecology_of
 from jaxdyn.evolution._resident.attractors import cold_seed
 from jaxdyn.evolution._scale import Box
-from jaxdyn.evolution._singular.judging.certificate import certify
 from jaxdyn.evolution._singular.selection import Place, evidence
+from jaxdyn.evolution._singular.verdict import certify
 from tests.evolution.examples import Competition, Predator, Seasonal
 from tests.helpers import assert_ready_for_gpu, central_difference
 

@@ -24,14 +24,13 @@ from .._fitness.growth_rate import fitness
 from .._guild import title
 from .._resident.attractors import Attractor, Guess, cold_seed
 from .._scale import Box
-from .._singular.judging.errors import SIGNIFICANT, errors_of
-from .._singular.judging.invader import best_invaders
-from .._singular.judging.verdict import judge
+from .._singular.errors import SIGNIFICANT, errors_of
+from .._singular.invader import best_invaders
 from .._singular.morphs import MOST_TRAITS
 from .._singular.selection import Place, evidence
-from .canonical import Start
+from .._singular.verdict import judge
 from .history import EVENTS, Evolution, Log
-from .segment import logarithmic_guilds, segment
+from .segment import Start, logarithmic_guilds, segment
 from .stepping import FAILED, RESTING, Policy
 
 ENDLESS_BRANCHING = define(

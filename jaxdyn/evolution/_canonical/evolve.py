@@ -17,9 +17,8 @@ from .._calling import Cycles, ecology_of, naming, over_a_run, with_cycles_if_ne
 from .._model import CoevolutionModel, Evolving
 from .._singular.morphs import as_covariance, starting_morphs
 from .branching import grow_tree
-from .canonical import Start
 from .history import Evolution
-from .segment import segment
+from .segment import Start, segment
 from .stepping import Policy
 
 

@@ -18,12 +18,11 @@ from ..._solve.conditions import level_of
 from ..._solve.linear import norm, solve
 from .._ecology import Ecology
 from .._resident.attractors import Attractor
-from .._resident.estimates import leaving_out
+from .._resident.long_run import leaving_out
 from .._scale import Box
 from .._singular.selection import may_have_kinks
 from .recurrence import Recurrence
-from .trait_step import Linearisation, Step, attempt, linearise, snap_distance
-from .velocity import Equation, motion
+from .trait_step import Equation, Linearisation, Step, attempt, linearise, motion, snap_distance
 
 TRAIT_STEP_BUDGET = define(
     44,

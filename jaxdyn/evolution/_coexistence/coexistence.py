@@ -18,14 +18,7 @@ from ..._solve.newton import newton
 from ..._solve.spectra import ordered_eigenvalues
 from ..._solve.stability import instability
 from ...dynamics._model import System
-from .._calling import (
-    Cycles,
-    ecology_of_one_guild,
-    input_failure,
-    naming,
-    traits_of,
-    with_cycles_if_needed,
-)
+from .._calling import Cycles, ecology_of_one_guild, input_failure, naming, traits_of, with_cycles_if_needed
 from .._community import Community, described
 from .._ecology import Ecology
 from .._fitness.growth_rate import NON_FINITE_FITNESS, fitness, gradient

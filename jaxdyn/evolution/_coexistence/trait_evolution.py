@@ -20,13 +20,7 @@ from ..._core.options import whole_number
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import frozen, is_concrete
-from .._calling import (
-    Cycles,
-    ecology_of_one_guild,
-    input_failure,
-    scalar_range,
-    with_cycles_if_needed,
-)
+from .._calling import Cycles, ecology_of_one_guild, input_failure, scalar_range, with_cycles_if_needed
 from .._ecology import Ecology
 from .._fitness.growth_rate import fitness, gradient
 from .._model import CoevolutionModel, Evolving

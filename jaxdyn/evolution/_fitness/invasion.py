@@ -1,29 +1,75 @@
 """Invasion fitness and the selection gradient."""
 
-from typing import Any
+import operator
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ..._core.compiling import compiled, recognising_once
 from ..._core.options import whole_number
 from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
+from ..._core.text import table
 from ..._core.tracing import frozen, is_concrete
 from .._calling import Cycles, ecology_of, input_failure, naming, over_a_run
 from .._ecology import Ecology
 from .._guild import by_guild, trait_range, trait_rows, within_bounds
 from .._model import CoevolutionModel, EvolutionaryModel, Evolving, FitnessModel
 from .._resident.resident import Resident, reused, solve_resident
-from .estimate import Estimate, InvasionExponent
 from .growth_rate import NON_FINITE_FITNESS, NON_FINITE_GRADIENT, fitness, gradient
 
 EXCLUDED = define(
     39, "morph_excluded", "These morphs do not all coexist; jd.resident shows which dies out, so leave that one out."
 )
+
+
+def _on_value(operation: Any) -> Any:
+    return lambda self, *other: operation(self.value, *other)
+
+
+class Estimate(eqx.Module):
+    """A mean over a long run, and the standard error of that mean. With guilds, each may be a dict by guild.
+
+    `float`, `abs`, `np.asarray`, indexing, comparison and arithmetic take the `value`.
+    """
+
+    value: Float[Array, "..."] | Any
+    stderr: Float[Array, "..."] | Any
+    status: Status
+    _what: ClassVar[str] = "estimate"
+
+    __float__, __abs__, __getitem__ = map(_on_value, (float, abs, operator.getitem))
+    __lt__, __le__, __gt__, __ge__ = map(_on_value, (operator.lt, operator.le, operator.gt, operator.ge))
+    __add__, __sub__, __mul__, __truediv__ = map(
+        _on_value, (operator.add, operator.sub, operator.mul, operator.truediv)
+    )
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.value, dtype)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or self.status.code.ndim:
+            return eqx.tree_pformat(self)
+        if not self.status.ok:
+            return f"No {self._what}. {self.status}"
+        if not isinstance(self.value, dict):
+            return table((self._what, "standard error"), zip(np.ravel(self.value), np.ravel(self.stderr), strict=True))
+        rows = [
+            (name, *pair)
+            for name, values in self.value.items()
+            for pair in zip(np.ravel(values), np.ravel(self.stderr[name]), strict=True)
+        ]
+        return table(("guild", self._what, "standard error"), rows)
+
+
+class InvasionExponent(Estimate):
+    """The mean growth rate of a rare mutant over a long run, and the standard error of that mean."""
+
+    _what: ClassVar[str] = "exponent"
 
 
 def invasion_fitness(

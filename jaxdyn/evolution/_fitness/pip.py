@@ -15,14 +15,7 @@ from ..._core.options import whole_number
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import is_concrete, tolerance
-from .._calling import (
-    Cycles,
-    ecology_of_one_guild,
-    input_failure,
-    over_a_run,
-    scalar_range,
-    with_cycles_if_needed,
-)
+from .._calling import Cycles, ecology_of_one_guild, input_failure, over_a_run, scalar_range, with_cycles_if_needed
 from .._ecology import Ecology
 from .._model import CoevolutionModel, Evolving
 from .._resident.attractors import EXTINCT, KINDS, cold_seed

@@ -30,8 +30,7 @@ from .._ecology import Ecology, ResidentSystem, Traits
 from .._model import given_fitness
 from .carrying import floquet_exponents, mean_totals
 from .equilibrium import MANY_CLASSES, EquilibriumProblem, may_conserve
-from .estimates import estimate, jackknife, leaving_out
-from .long_run import block_means, block_rates, survey
+from .long_run import block_means, block_rates, estimate, jackknife, leaving_out, survey
 
 EXTINCT = define(
     30, "extinct", "The resident dies out, so there is no selection on it; change its trait or the parameters."
@@ -423,7 +422,7 @@ class EquilibriumOrCycle(Settling):
 class LongRun(Attractor):
     """Residents that never settle, in a random environment or in chaos. `y` is their mean state over a long run.
 
-    Fitness among `chaotic` residents is smooth in their traits only if it is `interpolated`: see `estimates`.
+    Fitness among `chaotic` residents is smooth in their traits only if it is `interpolated`: see `long_run`.
     """
 
     chaotic: Bool[Array, ""]

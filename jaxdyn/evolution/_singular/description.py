@@ -17,12 +17,11 @@ from .._ecology import Ecology
 from .._fitness.growth_rate import gradient
 from .._resident.attractors import Attractor
 from .._scale import Box
-from .judging.errors import SIGNIFICANT, Errors
-from .judging.invader import invader_fitness
-from .judging.verdict import DEGENERATE, NONE, Stability, canonical_jacobian
-from .point import SingularPoint
-from .point_search import thinnest_layer
-from .selection import Evidence, evidence
+from .errors import SIGNIFICANT, Errors
+from .invader import invader_fitness
+from .results import SingularPoint
+from .selection import Evidence, evidence, thinnest_layer
+from .verdict import DEGENERATE, NONE, Stability, canonical_jacobian
 
 _ACROSS_KINK = 1e-4  # an entry crosses a kink if it holds this fraction of the jump, spread over the layer
 

@@ -19,10 +19,9 @@ from ..._solve.spectra import svd
 from .._ecology import Ecology
 from .._resident.attractors import Attractor
 from .._scale import Box
-from .judging.certificate import defect
-from .judging.verdict import top_eigenvalue
 from .morphs import IDENTICAL_MORPHS
-from .selection import Evidence, Place, evidence, may_have_kinks
+from .selection import Evidence, Place, evidence, may_have_kinks, thinnest_layer
+from .verdict import defect, top_eigenvalue
 
 NO_SINGULAR_POINT = define(
     42, "no_singular_point", "No singular point was found from this guess; see where selection leads with jd.evolve."
@@ -50,11 +49,6 @@ class _Search(NamedTuple):
     done: Bool[Array, ""]
     code: Int[Array, ""]
     steps: Int[Array, ""]
-
-
-def thinnest_layer(x: Float[Array, "morph axis"]) -> float:
-    """How closely a kink is located, as a share of the range. In a thinner layer, it would drown the other slopes."""
-    return tolerance(1e-9 if x.size == 1 else 1e-7)
 
 
 def search(

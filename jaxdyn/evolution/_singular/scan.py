@@ -22,12 +22,13 @@ from .._ecology import Ecology
 from .._fitness.growth_rate import NON_FINITE_GRADIENT, gradient
 from .._resident.attractors import EXTINCT, Attractor, cold_seed
 from .._scale import Box
-from .alternatives import other_starts
 
 IDLE, CROSSING, TOUCHING, AT_BOUND, NEUTRAL_FROM, NEUTRAL_TO = range(6)
 
 _CHUNK = 64
 _MAX_PASSES = 90
+
+_SCARCE, _ABUNDANT = 1e-3, 30.0
 
 
 class Scan(NamedTuple):
@@ -216,3 +217,16 @@ def _assign(g: Array, code: Array, flat: Array, grid: np.ndarray, n: int) -> tup
     unresolved = failed & ~passed_over
     failure = first_failure((jnp.any(unresolved), code[jnp.argmax(unresolved)]), (jnp.all(code != OK), code[size // 2]))
     return job.astype(jnp.int32), other, failure
+
+
+def other_starts(ecology: Ecology, traits: Float[Array, " node"], y: Float[Array, "node n"]) -> Array:
+    """A start for each node, far from the state `y` that was found there, to show if there are other attractors.
+
+    In each start every species is either scarce or abundant, and neighbouring nodes take turns. Only equilibria are
+    looked for from it: following the dynamics from so far away would take most of the time.
+    """
+    like = ecology.system(traits[:1]).like
+    turn, other = np.arange(len(y))[:, None], np.arange(y.shape[1]) - like.densities.size
+    abundant = np.where(other < 0, turn, turn // 2 + other) % 2 == 1
+    guesses = jax.vmap(lambda trait: ecology.system(trait[None]).start)(traits)
+    return jnp.where(y > 0, y, guesses) * np.where(abundant, _ABUNDANT, _SCARCE).astype(y.dtype)

@@ -75,6 +75,11 @@ def evidence(
     )
 
 
+def thinnest_layer(x: Float[Array, "morph axis"]) -> float:
+    """How closely a kink is located, as a share of the range. In a thinner layer, it would drown the other slopes."""
+    return tolerance(1e-9 if x.size == 1 else 1e-7)
+
+
 def may_have_kinks(ecology: Ecology, traits: Float[Array, "morph *trait"]) -> bool:
     """Whether the mutant's trait reaches a comparison or the like in the traced equations."""
 

@@ -16,14 +16,13 @@ from .._model import CoevolutionModel, Evolving
 from .._resident.attractors import Guess, cold_seed
 from .._scale import Box
 from .description import Measures, Verdict, describe, measure
-from .judging.certificate import certify
-from .judging.errors import errors_of
-from .judging.invader import best_invaders
-from .judging.verdict import judge
+from .errors import errors_of
+from .invader import best_invaders
 from .morphs import as_covariance, refusal, starting_morphs
-from .point import SingularPoint
-from .point_search import search, thinnest_layer
-from .selection import Place
+from .point_search import search
+from .results import SingularPoint
+from .selection import Place, thinnest_layer
+from .verdict import certify, judge
 
 
 def singular_point(

@@ -1,5 +1,6 @@
-"""All the singular points of a model."""
+"""All the singular points of a model: by a scan of a scalar trait, or else by a search from many starts."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,24 +17,32 @@ from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number
 from ..._core.tracing import frozen, is_concrete, tolerance
 from ..._solve.implicit import FEW_INPUTS, with_jacobian_of
-from .._calling import Cycles, ecology_of, input_failure, over_a_run, scalar_range, tier_of, with_cycles_if_needed
+from .._calling import (
+    Cycles,
+    ecology_of,
+    input_failure,
+    over_a_run,
+    scalar_range,
+    tier_of,
+    traits_of,
+    with_cycles_if_needed,
+)
+from .._community import gathered
 from .._ecology import Ecology
 from .._fitness.growth_rate import gradient
-from .._guild import Guild, trait_range
+from .._guild import Guild, as_bounds, by_guild, guilds_of, trait_range
 from .._model import CoevolutionModel, Evolving
 from .._resident.attractors import Attractor
 from .._scale import Box, fineness
 from . import scan as _scan
 from .description import Measures, Verdict, describe, measure
-from .judging.certificate import certify, vanishes
-from .judging.errors import Errors, errors_of
-from .judging.invader import best_invaders
-from .judging.verdict import Stability, classify
-from .many_starts import from_many_starts
+from .errors import Errors, errors_of
+from .invader import best_invaders, spread_points
 from .morphs import as_covariance
-from .point import SingularPoint
-from .points import TOO_MANY_POINTS, SingularPoints
+from .results import TOO_MANY_POINTS, SingularPoint, SingularPoints, Thoroughness
 from .selection import Evidence, Place
+from .singular_point import certified_search, point_at
+from .verdict import NONE, Stability, certify, classify, vanishes
 
 _BESIDE = 1e-8  # how far to either side of a point a kink is looked for, as a share of the range
 _FINEST_FEATURE = 0.025  # the share of the range over which an error in fitness is taken to vary
@@ -94,7 +103,7 @@ def singular_points(
     n, max_points = whole_number(n, "n", 4, 100_000), whole_number(max_points, "max_points", 1, 1000)
     if ecology.has_guilds or ecology.layout.shape:
         starts = whole_number(starts, "starts", 1, 10_000)
-        result = from_many_starts(model, bounds, covariance, starts, max_points, key, duration, cycles)
+        result = _from_many_starts(model, bounds, covariance, starts, max_points, key, duration, cycles)
         report(result.status, throw, "At every start")
         return result
     ecology = over_a_run(ecology, key, duration, smooth=True)
@@ -102,7 +111,7 @@ def singular_points(
     varying = ecology, None if bounds is None else ends, as_covariance(ecology, covariance)
     unforced = ecology.has_densities and ecology.period is None and ecology.run is None
     options = n + n % 2, max_points, bool(neutral_edges), bool(alternatives) and unforced
-    result, sites = with_cycles_if_needed(_solve, *frozen(varying), *options, cycles=cycles)
+    result, sites = with_cycles_if_needed(_scan_and_describe, *frozen(varying), *options, cycles=cycles)
     report(result.status, throw, _where(result))
     measures = with_jacobian_of(_measure_site, varying, sites, _smooth_fields(result._points), over=_by_site)
     return result if is_concrete(varying) else eqx.tree_at(lambda each: _smooth_fields(each._points), result, measures)
@@ -147,7 +156,7 @@ class _Site(NamedTuple):
 
 
 @compiled(lambda ecology, *args: tier_of(ecology, args[-1]))
-def _solve(
+def _scan_and_describe(
     ecology: Ecology,
     bounds: Any,
     covariance: Array,
@@ -297,3 +306,68 @@ def _measure_site(varying: tuple[Ecology, Any, Array], site: _Site) -> tuple[Any
     return _smooth_fields(
         describe(ecology, node.found, measures, site.verdict, None, box, covariance, jnp.int32(OK), True)
     )
+
+
+def _from_many_starts(
+    model: Any, bounds: Any, covariance: Any, starts: int, slots: int, key: Any, duration: Any, cycles: Cycles
+) -> SingularPoints:
+    """`singular_points` for one morph of each guild."""
+    given = {} if bounds is None else by_guild(model, bounds, "bounds", every=False)
+    ends = {name: trait_range(guild) for name, guild in guilds_of(model).items()}
+    ends |= {name: as_bounds(pair, "bounds") for name, pair in given.items()}
+    if is_concrete(list(ends.values())) and not all(np.all(np.isfinite(pair)) for pair in ends.values()):
+        raise ValueError("jd.singular_points needs a finite range for every trait; give bounds.")
+    lower, upper = (gathered({name: pair[side] for name, pair in ends.items()}) for side in (0, 1))
+    ecology = over_a_run(ecology_of(model, lower), key, duration, smooth=True)
+    corners = traits_of(ecology, lower), traits_of(ecology, upper)
+    return with_cycles_if_needed(
+        _search_from_starts, ecology, corners, as_covariance(ecology, covariance), starts, slots, cycles=cycles
+    )
+
+
+@compiled(lambda *args: "loops" if args[-1] else "scalars")
+def _search_from_starts(
+    ecology: Ecology, corners: tuple[Array, Array], covariance: Array, starts: int, slots: int, cycles: Cycles
+) -> tuple[SingularPoints, Bool[Array, ""]]:
+    lower, upper = (frozen(each).reshape(len(each), -1) for each in corners)
+    box = Box.of(ecology, upper)
+    still, real = frozen(box), ecology.layout.unpadded_entries(len(lower))
+    shares = np.zeros((starts, lower.size))
+    shares[:, real] = spread_points(starts, len(real))
+    guesses = still.inside(still.moved(lower, shares.reshape(-1, *lower.shape) * still.shares(lower, upper)))
+    # Newton's method is drawn to points that repel, past which selection leads to a bound. So some starts follow that.
+    places, codes, incomplete = jax.vmap(
+        lambda x, follow: certified_search(ecology, x, None, box, covariance, cycles, follow)
+    )(guesses, np.arange(starts) % 3 == 2)
+
+    found = (codes == OK) & jnp.all((places.x >= lower) & (places.x <= upper), axis=(1, 2))
+    first, hits = _distinct(places.x, found, still)
+    count, order = jnp.sum(first), jnp.argsort(jnp.where(first, places.x[:, 0, 0], jnp.inf))
+    chosen, filled = order[jnp.clip(jnp.arange(slots), 0, jnp.maximum(count - 1, 0))], jnp.arange(slots) < count
+    lost = jax.vmap(lambda place: place.found.guild_failure(ecology, ecology.as_traits(place.x)))(places)
+    bad = input_failure(ecology)
+    code = first_failure((bad != OK, bad), (jnp.all(lost != OK), lost[0]), (count > slots, TOO_MANY_POINTS))
+    places, filled = jax.tree.map(lambda leaf: leaf[chosen], places), filled & (code == OK)
+    points = jax.vmap(lambda place: point_at(ecology, place, box, covariance, code))(places)
+
+    def blanked(leaf: Array) -> Array:  # by `where`, as a NaN derivative of the padding would spoil that of a sum
+        blank = jnp.nan if eqx.is_inexact_array(leaf) else False if leaf.dtype == bool else leaf
+        return jnp.where((filled | (code != OK)).reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
+
+    points = dataclasses.replace(jax.tree.map(blanked, points), _kind=jnp.where(filled, points._kind, NONE))
+    unseen = jnp.sum(first & (hits == 1)) / starts
+    search = Thoroughness(
+        jnp.asarray(starts), jnp.sum(lost == OK), jnp.sum(found), hits[chosen] * filled, unseen, Status(codes)
+    )
+    none = jnp.zeros((0, 2)), jnp.int32(0), jnp.zeros(0), jnp.zeros(0, jnp.int32), jnp.zeros(0, bool)
+    return SingularPoints(count * (code == OK), Status(code), points, *none, search), jnp.any(incomplete)
+
+
+def _distinct(x: Float[Array, "start morph axis"], found: Bool[Array, " start"], box: Box) -> tuple[Array, Array]:
+    """Which starts were the first to find their point, and how many found it."""
+
+    def compare(index: Array) -> tuple[Array, Array]:
+        same = found & (jnp.max(jnp.abs(box.shares(x[index], x)), axis=(1, 2)) < tolerance(1e-5))
+        return found[index] & (jnp.argmax(same) == index), jnp.sum(same)
+
+    return jax.lax.map(compare, jnp.arange(len(x)))

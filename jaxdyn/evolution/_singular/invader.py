@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ...._core.tracing import frozen, tolerance
-from ..._ecology import Ecology
-from ..._fitness.growth_rate import fitness
-from ..._guild import trait_range
-from ..._resident.attractors import Attractor
-from ..._scale import Box, fineness
+from ..._core.tracing import frozen, tolerance
+from .._ecology import Ecology
+from .._fitness.growth_rate import fitness
+from .._guild import trait_range
+from .._resident.attractors import Attractor
+from .._scale import Box, fineness
 
 _SAMPLES, _CLIMBERS, _MOST_STEPS = 1024, 16, 100
 _REACH = 5.0  # how far beyond the residents an unbounded trait is searched, in units of `Box.extent`

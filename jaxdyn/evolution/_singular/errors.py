@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...._core.tracing import frozen
-from ...._solve.linear import solve
-from ..._fitness.growth_rate import gradient
-from ..._resident.estimates import jackknife, leaving_out
-from ..._resident.long_run import Pace
-from ..._scale import Box
-from ..selection import Place, evidence
+from ..._core.tracing import frozen
+from ..._solve.linear import solve
+from .._fitness.growth_rate import gradient
+from .._resident.long_run import Pace, jackknife, leaving_out
+from .._scale import Box
 from .invader import invader_fitness
+from .selection import Place, evidence
 from .verdict import judge, restricted
 
 SIGNIFICANT = 3.0  # standard errors, by which a test must differ from 0 to be decided

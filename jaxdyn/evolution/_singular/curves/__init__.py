@@ -1,1 +1,0 @@
-"""A singular point as a curve in one parameter, for `jd.continuation`."""
