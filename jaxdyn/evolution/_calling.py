@@ -174,7 +174,7 @@ def over_a_run(ecology: Ecology, key: Any, duration: Any, *, smooth: bool, block
 
 
 def scalar_range(guild: Guild, bounds: Any, verb: str) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The finite range of a scalar trait that a verb covers: `bounds` if given, else the model's."""
+    """The finite range of a scalar trait that a function covers: `bounds` if given, else the model's."""
     whole = trait_range(guild)
     if whole[0].ndim:
         raise ValueError(f"jd.{verb} needs a scalar trait; for the vector trait of this model use jd.singular_point.")

@@ -124,8 +124,8 @@ class EvolutionaryModel(Ecological):
 class CoevolutionModel(Ecological):
     """An ecological model in which several guilds evolve. Declare the `growth` of each with `@jd.guild`.
 
-    Guilds may differ in their traits, classes and number of morphs. Wherever a verb takes or returns traits, a mutant
-    or a covariance, it is a dict by guild. `initial` gets such a dict, and returns a `Community` of such dicts.
+    Guilds may differ in their traits, classes and number of morphs. Wherever a function takes or returns traits, a
+    mutant or a covariance, it is a dict by guild. `initial` gets such a dict, and returns a `Community` of them.
 
     Example:
         >>> class Mimicry(jd.CoevolutionModel):

@@ -1,8 +1,9 @@
 """Evolution on the ecological time scale."""
 
+import abc
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -76,6 +77,7 @@ def eco_evolutionary(model: Evolving | CoevolutionModel, variance: Any = 1.0) ->
 
 
 def _variances(model: Any, variance: Any) -> dict[Any, Float[Array, "axis axis"]]:
+    """The genetic variance of each guild, checked, as a matrix."""
     guilds = guilds_of(model)
     given = by_guild(model, variance, "variance") if isinstance(variance, Mapping) else dict.fromkeys(guilds, variance)
     return {name: as_matrix(guild_covariance(guild, given[name])) for name, guild in guilds.items()}
@@ -90,25 +92,27 @@ def _filled(cls: type, values: dict[str, Any]) -> Any:
 
 
 def _blank(slow: type, bounded: bool) -> Any:
+    """An instance with no fields yet, for unpickling."""
     return _filled(_class_for(slow, bounded), {})
 
 
 @functools.lru_cache(maxsize=256)
 def _class_for(slow: Any, bounded: bool) -> type:
-    """A class with the fields of the model, so that every verb finds its parameters by their own names."""
+    """A class with the fields of the model, so that every function finds its parameters by their own names."""
     fields = {field.name: (field.type, dict(field.metadata)) for field in dataclasses.fields(slow)}
     fields["variance"] = Any, {"limits": {"at_least": 0}} if bounded else {}
     members: dict[str, Any] = {name: dataclasses.field(metadata=metadata) for name, (_, metadata) in fields.items()}
     for name in {"discrete", "period", "jumps"} - fields.keys() if issubclass(slow, Model) else ():
         members[name] = property(lambda self, name=name: getattr(self._jaxdyn_viewed, name))
     members |= {"__annotations__": {name: kind for name, (kind, _) in fields.items()}, "__module__": slow.__module__}
-    metaclass: Any = type(_Rapid)
+    base = _RapidTraits if issubclass(slow, FitnessModel) else _RapidCommunity
+    metaclass: Any = type(base)
     made_from = {"_jaxdyn_slow": slow, "_jaxdyn_bounded": bounded}
-    return metaclass(f"EcoEvolutionary{slow.__name__}", (_Rapid,), dict(sorted(members.items())) | made_from)
+    return metaclass(f"EcoEvolutionary{slow.__name__}", (base,), dict(sorted(members.items())) | made_from)
 
 
 class _Rapid(Model):
-    """The flat state is the traits, and then the state of the ecological model."""
+    """A model whose traits are part of its state. `_jaxdyn_slow` is the class that it was made from."""
 
     _jaxdyn_slow: ClassVar[Any]
     _jaxdyn_bounded: ClassVar[bool]
@@ -132,67 +136,106 @@ class _Rapid(Model):
     def requirements(self) -> dict[str, Any]:
         return self._jaxdyn_viewed.requirements()
 
-    def vector_field(self, t: Float[Array, ""], y: Community) -> Community:
-        model = self._jaxdyn_viewed
-        rates = y if isinstance(model, FitnessModel) else model.vector_field(t, y)
-        return Community(_responses(self, t, y, None), rates.densities, rates.others)
-
     def step(self, t: Float[Array, ""], y: Community) -> Community:
         return self.vector_field(t, y)
+
+    @abc.abstractmethod
+    def _jaxdyn_fitness(self, guild: Guild, t: Array, y: Community, pulse: str | None) -> Callable[[Array], Array]:
+        """A type's present growth rate, or its log growth in a `pulse`, as a function of its trait."""
+
+    def _pack(self, state: Community) -> Float[Array, " n"]:
+        return jnp.concatenate(
+            [rows.ravel() for rows in by_guild(self._jaxdyn_viewed, state.traits, "the traits").values()]
+        )
+
+    def _unpack(self, y: Float[Array, " n"], like: Community) -> Community:
+        traits, end = {}, 0
+        for name, guild in guilds_of(self._jaxdyn_viewed).items():
+            rows = part(like, name).traits
+            x, end = y[end : end + rows.size].reshape(rows.shape), end + rows.size
+            traits[name] = frozen(jnp.clip(x, *trait_range(guild))) + (x - frozen(x))  # a step may end just outside
+        return Community(gathered(traits), like.densities, like.others)
+
+    def _names(self, like: Community) -> tuple[str, ...]:
+        return tuple(
+            (f"{name}.trait" if name else "traits") + (str(list(index)) if name is None or rows.size > 1 else "")
+            for name, rows in by_guild(self._jaxdyn_viewed, like.traits, "the traits").items()
+            for index in np.ndindex(rows.shape)
+        )
+
+
+class _RapidTraits(_Rapid):
+    """Made from a `FitnessModel`. The flat state is the traits alone."""
+
+    def vector_field(self, t: Float[Array, ""], y: Community) -> Community:
+        return Community(_responses(self, t, y, None), y.densities, y.others)
+
+    def _jaxdyn_fitness(self, guild: Guild, t: Array, y: Community, pulse: str | None) -> Callable[[Array], Array]:
+        return lambda mutant: given_fitness(guild.model, mutant, y.traits)
+
+    def _as_state(self, value: Any) -> Community:
+        traits = rows_by_guild(self._jaxdyn_viewed, getattr(as_community(value), "traits", value), "The trait")
+        return Community(traits, np.ones(len(traits)))
+
+    def _accepts(self, state: Community) -> Bool[Array, ""]:
+        return within_bounds(self._jaxdyn_viewed, state.traits)
+
+
+class _RapidCommunity(_Rapid):
+    """Made from a model with densities. The flat state is the traits, and then the state of that model."""
+
+    def vector_field(self, t: Float[Array, ""], y: Community) -> Community:
+        rates = self._jaxdyn_viewed.vector_field(t, y)
+        return Community(_responses(self, t, y, None), rates.densities, rates.others)
 
     def _jaxdyn_pulse(self, name: str, t: Float[Array, ""], y: Community) -> Community:
         after = self._jaxdyn_viewed._jaxdyn_pulse(name, t, y)
         return Community(_responses(self, t, y, name), after.densities, after.others)
 
+    def _jaxdyn_fitness(self, guild: Guild, t: Array, y: Community, pulse: str | None) -> Callable[[Array], Array]:
+        env, residents = environment_of(guild.model, t, y), part(y, guild.name)
+
+        def fitness(trait: Array) -> Array:
+            if pulse is not None:
+                return jnp.log(leading_eigenvalue(pulse_matrices(guild, pulse, trait[None], env, residents)[0]))
+            rate = leading_eigenvalue(growth_matrices(guild, trait[None], env, residents)[0])
+            return jnp.log(rate) if self.discrete else rate
+
+        return fitness
+
     def _as_state(self, value: Any) -> Community:
-        if not isinstance(model := self._jaxdyn_viewed, FitnessModel):
-            return model._as_state(value)
-        traits = rows_by_guild(model, getattr(as_community(value), "traits", value), "The trait")
-        return Community(traits, np.ones(len(traits)))
+        return self._jaxdyn_viewed._as_state(value)
 
     def _accepts(self, state: Community) -> Bool[Array, ""]:
-        model = self._jaxdyn_viewed
-        return within_bounds(model, state.traits) if isinstance(model, FitnessModel) else model._accepts(state)
+        return self._jaxdyn_viewed._accepts(state)
 
     def _pack(self, state: Community) -> Float[Array, " n"]:
-        model = self._jaxdyn_viewed
-        traits = [rows.ravel() for rows in by_guild(model, state.traits, "the traits").values()]
-        return jnp.concatenate(traits if isinstance(model, FitnessModel) else [*traits, model._pack(state)])
+        return jnp.concatenate([super()._pack(state), self._jaxdyn_viewed._pack(state)])
 
     def _unpack(self, y: Float[Array, " n"], like: Community) -> Community:
-        model, traits, end = self._jaxdyn_viewed, {}, 0
-        for name, guild in guilds_of(model).items():
-            rows = part(like, name).traits
-            x, end = y[end : end + rows.size].reshape(rows.shape), end + rows.size
-            traits[name] = frozen(jnp.clip(x, *trait_range(guild))) + (x - frozen(x))  # a step may end just outside
-        rest = like if isinstance(model, FitnessModel) else model._unpack(y[end:], like)
-        return Community(gathered(traits), rest.densities, rest.others)
+        end = sum(rows.size for rows in jax.tree.leaves(like.traits))
+        rest = self._jaxdyn_viewed._unpack(y[end:], like)
+        return Community(super()._unpack(y, like).traits, rest.densities, rest.others)
 
     def _names(self, like: Community) -> tuple[str, ...]:
-        model = self._jaxdyn_viewed
-        traits = [
-            (f"{name}.trait" if name else "traits") + (str(list(index)) if name is None or rows.size > 1 else "")
-            for name, rows in by_guild(model, like.traits, "the traits").items()
-            for index in np.ndindex(rows.shape)
-        ]
-        return (*traits, *(() if isinstance(model, FitnessModel) else model._names(like)))
+        return (*super()._names(like), *self._jaxdyn_viewed._names(like))
 
 
 def _responses(rapid: Any, t: Array, y: Community, pulse: str | None) -> Any:
     """The velocities of the traits or, after a generation or a pulse, their new values."""
-    model, jumps, responses = rapid._jaxdyn_viewed, rapid.discrete or pulse is not None, {}
-    for (name, guild), variance in zip(
-        guilds_of(model).items(), _variances(model, rapid.variance).values(), strict=True
-    ):
+    model, responses = rapid._jaxdyn_viewed, {}
+    variances = _variances(model, rapid.variance)
+    for name, guild in guilds_of(model).items():
         traits = part(y, name).traits
-        x, (lower, upper) = traits.reshape(len(traits), len(variance)), trait_range(guild)
-        change = _selection(guild, t, y, pulse, jumps).reshape(x.shape) @ variance
-        if jumps:
+        x = traits.reshape(len(traits), len(variances[name]))
+        lower, upper = trait_range(guild)
+        selection = jax.vmap(jax.jacfwd(rapid._jaxdyn_fitness(guild, t, y, pulse)))(traits)
+        change = selection.reshape(x.shape) @ variances[name]
+        if rapid.discrete or pulse is not None:
             responses[name] = jnp.clip(traits + change.reshape(traits.shape), lower, upper)
-            continue
-        responses[name] = _stopped_at_bounds(change, x, lower, upper, Box.of_guild(guild, x).width(x)).reshape(
-            traits.shape
-        )
+        else:
+            width = Box.of_guild(guild, x).width(x)
+            responses[name] = _stopped_at_bounds(change, x, lower, upper, width).reshape(traits.shape)
     return gathered(responses)
 
 
@@ -206,21 +249,3 @@ def _stopped_at_bounds(velocity: Array, x: Array, lower: Array, upper: Array, wi
         push = jax.nn.relu(outwards * velocity)
         velocity -= jnp.where(beyond >= 0, outwards * push * (1 + beyond / width), 0.0)
     return velocity
-
-
-def _selection(
-    guild: Guild, t: Array, y: Community, pulse: str | None, multiplies: bool
-) -> Float[Array, "morph *trait"]:
-    model, own = guild.model, part(y, guild.name)
-    if isinstance(model, FitnessModel):
-        return jax.vmap(jax.jacfwd(lambda mutant: given_fitness(model, mutant, y.traits)))(y.traits)
-    env = environment_of(model, t, y)
-
-    def fitness(trait: Array) -> Array:
-        rows = trait[None]
-        matrix = (
-            growth_matrices(guild, rows, env, own) if pulse is None else pulse_matrices(guild, pulse, rows, env, own)
-        )[0]
-        return jnp.log(leading_eigenvalue(matrix)) if multiplies else leading_eigenvalue(matrix)
-
-    return jax.vmap(jax.jacfwd(fitness))(own.traits)

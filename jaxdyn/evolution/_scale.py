@@ -1,6 +1,6 @@
 """The range of a trait, and the scale on which it is searched, split and drawn.
 
-Distances between traits are shares of the range on that scale. One formula, log(exp(kx) - 1), gives the logarithmic
+Distances between traits are fractions of the range on that scale. One formula, log(exp(kx) - 1), gives the logarithmic
 scale as k tends to 0 and, with a larger k, a scale that is logarithmic for small traits and linear for large ones.
 """
 
@@ -145,7 +145,7 @@ class Box(NamedTuple):
         return jnp.where(bent, if_bent(k, *scaled), if_linear)
 
     def width(self, x: Values) -> Values:
-        """The change of each trait per share of the range. It carries no derivative."""
+        """The change of each trait per fraction of the range. It carries no derivative."""
         linear = jnp.broadcast_to(self.extent, jnp.shape(x))
         return frozen(self._bent(lambda k, kx: -self.extent * jnp.expm1(-kx) / k, linear, x))
 
@@ -153,19 +153,22 @@ class Box(NamedTuple):
         """The derivative of `width` in the trait."""
         return self._bent(lambda _, kx: self.extent * jnp.exp(-kx), 0.0, x)
 
-    def moved(self, x: Values, shares: Any) -> Values:
-        """The traits that lie these shares of the range from `x`."""
-        step = self.extent * shares
+    def moved(self, x: Values, fractions: Any) -> Values:
+        """The traits that lie these fractions of the range from `x`."""
+        step = self.extent * fractions
         bent_step = step if self.k is None else jnp.where(self.k > 0, step, 0.0)
         return self._bent(lambda k, kx: jnp.log1p(jnp.expm1(kx) * jnp.exp(bent_step)) / k, x + step, x)
 
-    def shares(self, start: Values, end: Values) -> Values:
+    def fractions(self, start: Values, end: Values) -> Values:
         """How far it is from `start` to `end`: the inverse of `moved`."""
         return self._bent(lambda _, a, b: jnp.log(jnp.expm1(b) / jnp.expm1(a)), end - start, start, end) / self.extent
 
-    def grid(self, shares: Float[np.ndarray, "n *one"]) -> Values:
-        """The traits at known shares of a finite range. At 0 and 1 they are exactly the bounds."""
-        bound, inset = jnp.where(shares < 0.5, self.lower, self.upper), np.where(shares < 0.5, shares, shares - 1)
+    def grid(self, fractions: Float[np.ndarray, "n *one"]) -> Values:
+        """The traits at known fractions of a finite range. At 0 and 1 they are exactly the bounds."""
+        bound, inset = (
+            jnp.where(fractions < 0.5, self.lower, self.upper),
+            np.where(fractions < 0.5, fractions, fractions - 1),
+        )
         return jnp.where(inset == 0, bound, self.moved(bound, inset))
 
     def inside(self, x: Values) -> Values:
@@ -185,10 +188,10 @@ class Box(NamedTuple):
         return jnp.minimum(x - self.lower, self.upper - x) / self.width(x)
 
     def separations(self, x: Float[Array, "morph axis"]) -> Float[Array, "morph morph"]:
-        """How far apart the morphs are, as shares of the range. Infinite unless they are rivals, later first."""
+        """How far apart the morphs are, as fractions of the range. Infinite unless they are rivals, later first."""
         if len(x) == 1:
             return jnp.full((1, 1), jnp.inf)
-        distance = jnp.max(jnp.abs(self.shares(x[:, None], x)), axis=-1)
+        distance = jnp.max(jnp.abs(self.fractions(x[:, None], x)), axis=-1)
         pairs = np.tri(len(x), k=-1, dtype=bool)
         return jnp.where(pairs if self.rivals is None else pairs & self.rivals, distance, jnp.inf)
 

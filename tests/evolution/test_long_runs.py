@@ -62,6 +62,12 @@ def test_the_storage_effect_and_the_coverage_of_its_error():
     assert 0.92 < np.mean(np.abs(scores) < 2) < 0.98 and abs(np.mean(scores)) < 0.2
 
 
+def test_arithmetic_on_an_estimate_takes_its_value():
+    three = jd.Estimate(jnp.array(3.0), jnp.array(0.1), jd.Status(jnp.int32(0)))
+    results = 2 * three, 1 - three, -three, 6 / three, three**2, 2**three, three + three, jnp.ones(()) + three
+    assert [float(result) for result in results] == [6, -2, -3, 2, 9, 8, 6, 4]
+
+
 def test_bad_input():
     for call, message in (
         (lambda: jd.singular_point(Germination(), 0.5), "pass key="),

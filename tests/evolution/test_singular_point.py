@@ -10,7 +10,7 @@ import jaxdyn as jd
 from jaxdyn.evolution._calling import ecology_of
 from jaxdyn.evolution._resident.attractors import cold_seed
 from jaxdyn.evolution._scale import Box
-from jaxdyn.evolution._singular.selection import Place, evidence
+from jaxdyn.evolution._singular.selection import Evaluation, evidence_at
 from jaxdyn.evolution._singular.verdict import certify
 from tests.evolution.examples import Competition, Predator, Seasonal
 from tests.helpers import assert_ready_for_gpu, central_difference
@@ -199,7 +199,7 @@ def test_the_certificate_refuses_a_near_miss_and_a_gradient_that_only_fades(rate
     def code(x):
         ecology = ecology_of(Hill())
         found, box = cold_seed(ecology, x, cycles=False), Box.of(ecology, x)
-        return certify(ecology, Place(x, found, evidence(ecology, x, found, box)), box)
+        return certify(ecology, Evaluation(x, found, evidence_at(ecology, x, found, box)), box)
 
     codes = jax.jit(jax.vmap(code))(jnp.array([1e-9, 1e-4, 6.0]).reshape(3, 1, 1))
     assert list(jd.Status(codes).name) == ["ok", "not_singular", "not_singular"]

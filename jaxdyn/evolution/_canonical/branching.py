@@ -27,11 +27,11 @@ from .._scale import Box
 from .._singular.errors import SIGNIFICANT, errors_of
 from .._singular.invader import best_invaders
 from .._singular.morphs import MOST_TRAITS
-from .._singular.selection import Place, evidence
+from .._singular.selection import Evaluation, evidence_at
 from .._singular.verdict import judge
 from .history import EVENTS, Evolution, Log
 from .segment import Start, logarithmic_guilds, segment
-from .stepping import FAILED, RESTING, Policy
+from .stepping import FAILED, RESTING, StepOptions
 
 ENDLESS_BRANCHING = define(
     45, "endless_branching", "Morphs arose more than 1000 times; shorten ts, or look at why they keep dying out."
@@ -43,39 +43,40 @@ _REST = 0.05  # how near a singular point the morphs count as resting, in units 
 _NEAREST_REST = 1e-7
 
 
-class _Outlook(NamedTuple):
-    """What resting morphs can do next."""
+class _Diversification(NamedTuple):
+    """How morphs at a singular point can diversify: by branching, or by the invasion of a distant mutant."""
 
     halves: Float[Array, "2 morph axis"]  # into which each would split
-    urge: Float[Array, " morph"]  # the fitness that the halves gain
-    ripe: Bool[Array, " morph"]  # whether both of them can invade already
+    gain: Float[Array, " morph"]  # the fitness that the halves gain
+    can_split: Bool[Array, " morph"]  # whether both of them can invade already
     invader: Float[Array, "guild axis"]
     invadable: Bool[Array, " guild"]
 
 
 @compiled("none")
-def _outlook(
-    ecology: Ecology, x: Array, present: Array, found: Attractor, covariance: Array, split: Array, policy: Policy
-) -> _Outlook:
-    box, layer, ecology = Box.of(ecology, x, covariance), policy.layer(ecology, x), ecology.with_only(present)
+def _diversification(
+    ecology: Ecology, x: Array, present: Array, found: Attractor, covariance: Array, split: Array, stepping: StepOptions
+) -> _Diversification:
+    """Examine the morphs at a singular point, for a split of this size."""
+    box, layer, ecology = Box.of(ecology, x, covariance), stepping.layer(ecology, x), ecology.with_only(present)
     x = box.inside(x)
-    place = Place(x, found, seen := evidence(ecology, x, found, box, layer))
-    fixed, width = place.held(box) | ~present[:, None], box.width(x)
-    _, tests, _ = judge(place, box, fixed, found.abundance(ecology, ecology.as_traits(x)), covariance)
+    column_of = Evaluation(x, found, evidence := evidence_at(ecology, x, found, box, layer))
+    fixed, width = column_of.held(box) | ~present[:, None], box.width(x)
+    _, tests, _ = judge(column_of, box, fixed, found.abundance(ecology, ecology.as_traits(x)), covariance)
     v = split * tests.direction / jnp.maximum(jnp.linalg.norm(tests.direction / width, axis=1), 1e-30)[:, None]
 
     def along(matrices: Array) -> Array:
         return jnp.sum(jnp.where(fixed[:, None] | fixed[..., None], 0.0, matrices) * v[:, None] * v[..., None], (1, 2))
 
-    urge, own_slope = along(seen.curvature), along(jnp.einsum("mamb->mab", seen.slope))
-    branches = tests.convergence & (urge > jnp.maximum(own_slope, 0.0))  # the halves must invade each other
-    ripe = jnp.abs(jnp.sum(jnp.where(fixed, 0.0, seen.gradient) * v, axis=1)) < urge / 4
-    invader, height, invadable = best_invaders(ecology, x, found, box, seen.unit)
+    gain, own_slope = along(evidence.curvature), along(jnp.einsum("mamb->mab", evidence.slope))
+    branches = tests.convergence & (gain > jnp.maximum(own_slope, 0.0))  # the halves must invade each other
+    can_split = jnp.abs(jnp.sum(jnp.where(fixed, 0.0, evidence.gradient) * v, axis=1)) < gain / 4
+    invader, height, invadable = best_invaders(ecology, x, found, box, evidence.unit)
     if ecology.run is not None:  # what the noise does not decide does not happen
-        noise = errors_of(ecology, place, box, fixed, covariance, invader)
+        noise = errors_of(ecology, column_of, box, fixed, covariance, invader)
         branches, invadable = branches & noise.decided[0], invadable & (height > SIGNIFICANT * noise.invader_fitness)
     halves = jnp.clip(box.moved(x, jnp.stack([-v, v]) / width), box.lower, box.upper)
-    return _Outlook(halves, urge * branches, ripe, invader, invadable & (height > 0))
+    return _Diversification(halves, gain * branches, can_split, invader, invadable & (height > 0))
 
 
 class _Tree:
@@ -134,7 +135,7 @@ def grow_tree(
     start: Start,
     ts: Float[Array, " time"],
     covariance: Array,
-    policy: Policy,
+    stepping: StepOptions,
     max_morphs: int,
     split: float,
     invasions: bool,
@@ -155,17 +156,17 @@ def grow_tree(
     if ecology.has_guilds:
         covariance = jax.device_put(np.asarray(covariance)[tree.source])
     guess, entries = _padded_guess(narrow, ecology, start, tuple(tree.column.tolist()), cycles)
-    now, rest, armed, steps = float(times[0]), _REST * split, True, 0
+    now, rest, may_rest, steps = float(times[0]), _REST * split, True, 0
 
     with contextlib.ExitStack() as stack:
         advance = None
         while True:
             present, since = tree.column >= 0, times >= now
             start = Start(
-                *jax.device_put((tree.x.copy(), present, guess, np.array(now - times[0], ts.dtype), np.array(armed)))
+                *jax.device_put((tree.x.copy(), present, guess, np.array(now - times[0], ts.dtype), np.array(may_rest)))
             )
-            policy = dataclasses.replace(policy, rest=np.array(rest, ts.dtype))
-            part, found = with_cycles_if_needed(segment, ecology, start, ts, covariance, policy, cycles=cycles)
+            stepping = dataclasses.replace(stepping, rest=np.array(rest, ts.dtype))
+            part, found = with_cycles_if_needed(segment, ecology, start, ts, covariance, stepping, cycles=cycles)
             guess = found.guess
             part = jax.device_get(part)
             steps, now = steps + int(part.steps), float(part.reached)
@@ -180,14 +181,17 @@ def grow_tree(
             if part._ending != RESTING:
                 return _result(ecology, tree, ts, now, steps, int(part._ending), OK)
 
-            x, present, share = jax.device_put((tree.x.copy(), tree.column >= 0, np.array(split)))
-            ahead = jax.device_get(_outlook(ecology, x, present, found, covariance, share, policy))
-            if np.any((ahead.urge > 0) & ~ahead.ripe) and rest > _NEAREST_REST:
-                rest, armed = rest / 10, True
-            elif np.any(ahead.invadable) and not np.any(ahead.urge > 0) and rest > _NEAREST_REST:
-                rest, armed = _NEAREST_REST, True  # until then, the invader may only be a step that is yet to be taken
+            x, present, fraction = jax.device_put((tree.x.copy(), tree.column >= 0, np.array(split)))
+            ahead = jax.device_get(_diversification(ecology, x, present, found, covariance, fraction, stepping))
+            if np.any((ahead.gain > 0) & ~ahead.can_split) and rest > _NEAREST_REST:
+                rest, may_rest = rest / 10, True
+            elif np.any(ahead.invadable) and not np.any(ahead.gain > 0) and rest > _NEAREST_REST:
+                rest, may_rest = (
+                    _NEAREST_REST,
+                    True,
+                )  # until then, the invader may only be a step that is yet to be taken
             else:
-                guess, armed = _diversify(tree, ahead, found, now, max_morphs, invasions, np.asarray(entries))
+                guess, may_rest = _diversify(tree, ahead, found, now, max_morphs, invasions, np.asarray(entries))
                 rest = _REST * split
 
 
@@ -197,7 +201,7 @@ def _diversify(
     """Split the morphs that branch, or let in an invader. Gives the next guess, and whether a morph was added."""
     y, lineages = np.array(found.y), len(tree.paths)
     invader = donor = np.zeros(len(y), bool)
-    parents = [slot for slot in np.argsort(-ahead.urge) if ahead.urge[slot] > 0 and ahead.ripe[slot]]
+    parents = [slot for slot in np.argsort(-ahead.gain) if ahead.gain[slot] > 0 and ahead.can_split[slot]]
     for slot in parents:
         trait, guild = tree.x[slot].copy(), int(tree.guild[slot])
         if tree.alive(guild) >= max_morphs:
@@ -245,6 +249,7 @@ def _padded_guess(
 
 
 def _check_takes_several(ecology: Ecology, x: Array) -> None:
+    """Raise unless the `fitness` of a `FitnessModel` accepts several residents."""
     seed = cold_seed(ecology, x, cycles=False)
     try:
         for morphs in (2, 3):
@@ -256,19 +261,26 @@ def _check_takes_several(ecology: Ecology, x: Array) -> None:
 
 
 def _result(ecology: Ecology, tree: _Tree, ts: Array, now: float, steps: int, ending: int, code: int) -> Evolution:
+    """The tree as an `Evolution`, with a column for each lineage."""
     shape, layout = ecology.layout.shape, ecology.layout
     order = np.argsort(tree.owners, kind="stable")  # the lineages of a guild lie together
-    place = np.append(np.argsort(order), -1)
+    column_of = np.append(np.argsort(order), -1)
 
     def by_lineage(slots: Any) -> Any:
         rows = np.full((len(order), *shape), np.nan)
-        rows[place[tree.column[tree.column >= 0]]] = np.reshape(slots, (-1, *shape))[tree.column >= 0]
+        rows[column_of[tree.column[tree.column >= 0]]] = np.reshape(slots, (-1, *shape))[tree.column >= 0]
         return rows
 
     padding = (0, np.inf, -1, np.full(tree.x.shape[1], np.nan), -1)
     kind, time, morph, trait, detail = (np.array(column) for column in zip(*tree.events, padding, strict=True))
     arose = np.isin(kind, [EVENTS.index("branching"), EVENTS.index("invasion")])
-    columns: Any = kind, time, place[morph], trait.reshape(-1, *shape), np.where(arose, place[detail * arose], detail)
+    columns: Any = (
+        kind,
+        time,
+        column_of[morph],
+        trait.reshape(-1, *shape),
+        np.where(arose, column_of[detail * arose], detail),
+    )
     traits, last = (
         np.stack(tree.paths, axis=1)[:, order].reshape(len(ts), -1, *shape),
         tree.last if code == OK else None,

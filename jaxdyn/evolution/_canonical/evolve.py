@@ -19,7 +19,7 @@ from .._singular.morphs import as_covariance, starting_morphs
 from .branching import grow_tree
 from .history import Evolution
 from .segment import Start, segment
-from .stepping import Policy
+from .stepping import StepOptions
 
 
 def evolve(
@@ -60,9 +60,9 @@ def evolve(
         start: Picks one of several attractors of the residents, as in `jd.resident`.
         until: A function of the traits. The run stops where it first turns positive.
         max_morphs: The most morphs alive at once in a guild, when branching; at most 64.
-        split: How far to either side the halves start, as a share of the range on the trait's scale.
+        split: How far to either side the halves start, as a fraction of the range on the trait's scale.
         invasions: Whether the distant mutant joins.
-        tol: The error allowed per step, as a share of the range; 1e-8 by default, or 1e-5 over long runs.
+        tol: The error allowed per step, as a fraction of the range; 1e-8 by default, or 1e-5 over long runs.
         max_steps: The most steps between two branchings.
         key: That of the draws, in a random environment.
         duration: The length of each run, for random or chaotic residents. With a `key`, 10,000 draws by default.
@@ -100,14 +100,14 @@ def evolve(
     times, covariance = checked_times(ts, discrete=False), as_covariance(ecology, covariance)
     x, chosen = starting_morphs(ecology, traits, start, cycles)
 
-    present, time, armed = cast(Any, (np.ones(len(x), bool), np.zeros((), x.dtype), np.array(True)))
-    first = Start(x, present, chosen, time, armed)
-    policy = Policy(as_floats(tol, "tol"), None, until, max_steps)
+    present, time, may_rest = cast(Any, (np.ones(len(x), bool), np.zeros((), x.dtype), np.array(True)))
+    first = Start(x, present, chosen, time, may_rest)
+    stepping = StepOptions(as_floats(tol, "tol"), None, until, max_steps)
     if branching:
         options = max_morphs, float(split), bool(invasions), cycles
-        result = grow_tree(ecology, first, times, covariance, policy, *options)
+        result = grow_tree(ecology, first, times, covariance, stepping, *options)
     else:
-        result, _ = with_cycles_if_needed(segment, ecology, first, times, covariance, policy, cycles=cycles)
+        result, _ = with_cycles_if_needed(segment, ecology, first, times, covariance, stepping, cycles=cycles)
     report(result.status, throw, naming(ecology, ecology.as_traits(x)).replace("At", "From", 1))
     return _by_guild(result) if ecology.has_guilds else result
 

@@ -109,7 +109,7 @@ class Evolution(eqx.Module):
 
     @property
     def survivors(self) -> Any:
-        """The rows of `final` that are alive, as other verbs take them. For one run, outside `jit`."""
+        """The rows of `final` that are alive, as other functions take them. For one run, outside `jit`."""
         if not is_concrete(self.final) or self.status.code.ndim:
             raise TypeError("Under jit or vmap the survivors cannot be counted out; use .final.")
         return jax.tree.map(lambda rows: rows[~np.isnan(rows.reshape(len(rows), -1)[:, 0])], jax.device_get(self.final))

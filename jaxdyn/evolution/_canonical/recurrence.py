@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.tracing import frozen, select
 from ..._integrate.explicit import QuarticInterpolation
 
-_CLOSED = 1e-3  # how nearly the traits must return, as a share of how far they went
+_CLOSED = 1e-3  # how nearly the traits must return, as a fraction of how far they went
 
 
 class Recurrence(NamedTuple):

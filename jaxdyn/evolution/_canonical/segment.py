@@ -30,10 +30,10 @@ from .stepping import (
     STOPPED,
     Accepted,
     Control,
-    Course,
-    Policy,
+    Integration,
     Progress,
     Solver,
+    StepOptions,
     others_on,
 )
 from .trait_step import Equation, Linearisation, Motion
@@ -42,16 +42,19 @@ _CHUNK = 64
 
 
 class Start(NamedTuple):
-    """`time` counts from the first output. Unless `armed`, the run leaves its place of rest before it stops at one."""
+    """Where a run begins. `time` counts from the first output.
+
+    If `may_rest` is false, the stop at a singular point is off until the traits have left the one at which they start.
+    """
 
     x: Float[Array, "morph axis"]
     present: Bool[Array, " morph"]
     chosen: Guess | None
     time: Float[Array, ""]
-    armed: Bool[Array, ""]
+    may_rest: Bool[Array, ""]
 
 
-class Run(NamedTuple):
+class TraitRun(NamedTuple):
     """Times count from the first output, and are infinite for what did not happen. `path` is not yet masked."""
 
     path: Float[Array, "time morph axis"]
@@ -69,12 +72,14 @@ class Run(NamedTuple):
     stderr: Float[Array, "morph axis"] | None
 
 
-def run_canonical(ecology: Ecology, start: Start, ts: Array, covariance: Array, policy: Policy, cycles: Cycles) -> Run:
+def run_canonical(
+    ecology: Ecology, start: Start, ts: Array, covariance: Array, stepping: StepOptions, cycles: Cycles
+) -> TraitRun:
     """Differentiable in both modes, by forward Jacobians: the cost grows with the number of inputs that vary."""
     bad = refusal(ecology, start.x, covariance, start.present, start.chosen)
     bad = first_failure((bad != OK, bad), (~jnp.all(jnp.isfinite(ts)) | jnp.any(jnp.diff(ts) < 0), INVALID_INPUT))
     seed = cold_seed(ecology, ecology.as_traits(start.x), cycles=cycles).starting_from(start.chosen)
-    args = ecology, start._replace(chosen=None), seed, ts - ts[0], covariance, policy
+    args = ecology, start._replace(chosen=None), seed, ts - ts[0], covariance, stepping
     run = smoothly_where_needed(bad == OK, _in_floats, *args, chunk=_CHUNK)
     return run._replace(
         found=jax.tree.map(lambda value, like: frozen(value).astype(like.dtype), run.found, seed),
@@ -86,11 +91,15 @@ def run_canonical(ecology: Ecology, start: Start, ts: Array, covariance: Array, 
     )
 
 
-def _in_floats(*args: Any) -> Run:
+def _in_floats(*args: Any) -> TraitRun:
+    """`_integrate` with every output cast to a float, as `smoothly_where_needed` requires."""
     return jax.tree.map(lambda leaf: leaf.astype(float), _integrate(*args))
 
 
-def _integrate(ecology: Ecology, start: Start, seed: Attractor, times: Array, covariance: Array, policy: Policy) -> Run:
+def _integrate(
+    ecology: Ecology, start: Start, seed: Attractor, times: Array, covariance: Array, stepping: StepOptions
+) -> TraitRun:
+    """Hand the canonical equation to diffrax, with our solver and controller, and locate the stop by `until`."""
     box, morphs = Box.of(ecology, start.x, covariance), len(start.x)
     # A start on a bound keeps its derivative, which points inwards.
     x = frozen(box.inside(start.x)) + (start.x - frozen(start.x))
@@ -104,18 +113,20 @@ def _integrate(ecology: Ecology, start: Start, seed: Attractor, times: Array, co
     recurrence = Recurrence(frozen(x), jnp.zeros(x.shape), zero, zero, zero) if x.size > 1 else None
     scatter = None if (run := ecology.run) is None else jnp.zeros((run.blocks, x.size))
     events = never, start.present & no, others
-    first = Accepted(at, zero, generic_direction(x.size), start.armed, zero, last, *events, recurrence, scatter)
+    first = Accepted(at, zero, generic_direction(x.size), start.may_rest, zero, last, *events, recurrence, scatter)
 
-    course = Course(Equation(ecology, box, covariance, policy.layer(ecology, x)), policy, frozen(times[-1]))
+    integration = Integration(
+        Equation(ecology, box, covariance, stepping.layer(ecology, x)), stepping, frozen(times[-1])
+    )
     control = Control(Progress(start.time, no, count + RUNNING, count, no, count))
     options = {"adjoint": PlainLoops(), "ts": jnp.where(times < start.time, start.time, times)}
-    path, state, progress, _ = drive(NO_TERM, Solver(first), control, start.time, x, course, **options)
+    path, state, progress, _ = drive(NO_TERM, Solver(first), control, start.time, x, integration, **options)
 
     finished = progress.ending == FINISHED
     reached, x = select(finished, (times[-1], path[-1]), (progress.reached, state.at.x))
-    if policy.until is not None:
+    if stepping.until is not None:
         event = first_positive(
-            lambda t: course.level(state.last.evaluate(t), state.at.present), state.last.t0, state.last.t1
+            lambda t: integration.level(state.last.evaluate(t), state.at.present), state.last.t0, state.last.t1
         ).time
         reached, x = select(progress.ending == STOPPED, (event, state.last.evaluate(event)), (reached, x))
     path, x = box.reported(jnp.where(jnp.isinf(path), x, path)), box.reported(x)
@@ -123,7 +134,7 @@ def _integrate(ecology: Ecology, start: Start, seed: Attractor, times: Array, co
     period = zero if state.recurrence is None else state.recurrence.period
     stderr = None if state.scatter is None else jackknife(state.scatter).reshape(x.shape) * box.width(x)
     ending = reached, progress.ending, progress.code, progress.incomplete
-    return Run(path, x, state.at.found, *ending, *events, progress.steps, period, stderr)
+    return TraitRun(path, x, state.at.found, *ending, *events, progress.steps, period, stderr)
 
 
 def _tier(ecology: Ecology, start: Start, *args: Any) -> Any:
@@ -134,10 +145,10 @@ def _tier(ecology: Ecology, start: Start, *args: Any) -> Any:
 
 @compiled(_tier)
 def segment(
-    ecology: Ecology, start: Start, ts: Float[Array, " time"], covariance: Array, policy: Policy, cycles: Cycles
+    ecology: Ecology, start: Start, ts: Float[Array, " time"], covariance: Array, stepping: StepOptions, cycles: Cycles
 ) -> tuple[tuple[Evolution, Attractor], Bool[Array, ""]]:
     """The result and the last attractor, and whether allowing cycles could change them."""
-    run = run_canonical(ecology, start, ts, covariance, policy, cycles)
+    run = run_canonical(ecology, start, ts, covariance, stepping, cycles)
     ok, times = run.ending != FAILED, frozen(ts - ts[0])
     shown = start.present & (times[:, None] <= frozen(run.reached)) & (times[:, None] < frozen(run.removed))
     # A failed run is left to `mask`, which makes its derivatives NaN too.
@@ -168,7 +179,7 @@ def logarithmic_guilds(ecology: Ecology) -> tuple[str | None, ...]:
     return tuple(name for name, guild in ecology.guilds.items() if is_logarithmic(guild))
 
 
-def _log(ecology: Ecology, run: Run, origin: Array, present: Array) -> Log:
+def _log(ecology: Ecology, run: TraitRun, origin: Array, present: Array) -> Log:
     """A row for each of the others, one for each morph, and one for the end."""
     traits, morphs, others = ecology.as_traits(run.x), len(run.x), len(run.vanished)
     alive = present & jnp.isinf(run.removed)

@@ -37,8 +37,12 @@ _THICKEST_LAYER = 1e-4
 _MOST_RESPONSE = 1e5  # relative change of the residents per range of the trait, beyond which they are not determined
 
 
-class Policy(eqx.Module):
-    """`rest` is how near a point of rest to stop, as a share of the range; None never stops, nor survives a jump."""
+class StepOptions(eqx.Module):
+    """The options of the steps.
+
+    A run with branching stops within `rest` of a singular point, as a fraction of the range, and goes on where the
+    loss of a morph makes the residents jump. Without branching, `rest` is None.
+    """
 
     tol: Float[Array, ""]
     rest: Float[Array, ""] | None
@@ -52,16 +56,16 @@ class Policy(eqx.Module):
         return jnp.minimum((10 if x.size == 1 else 100) * self.tol, 1e-3)
 
 
-class Course(NamedTuple):
+class Integration(NamedTuple):
     """What is to be integrated, how, and until when."""
 
     equation: Equation
-    policy: Policy
+    stepping: StepOptions
     final: Float[Array, ""]
 
     def level(self, x: Array, present: Array) -> Array:
         """The user's `until` at these traits."""
-        until = self.policy.until
+        until = self.stepping.until
         assert until is not None
         traits = jnp.where(present[:, None], self.equation.box.reported(x), jnp.nan)
         value = level_of(lambda x: jnp.asarray(until(x)), self.equation.ecology.layout.shown(traits))
@@ -74,10 +78,10 @@ class Accepted(NamedTuple):
     """The solver's state: all that is known at the end of the last accepted step."""
 
     at: Linearisation
-    decades: Float[Array, ""]  # by the whole part of which the layer of a kink is thickened, and `tol` with it
-    probe: Float[Array, " flat"]
-    armed: Bool[Array, ""]
-    sensitivity: Float[Array, ""]
+    decades: Float[Array, ""]  # the layer of a kink, and `tol`, are multiplied by 10 ** floor(decades)
+    probe: Float[Array, " flat"]  # a small perturbation of the traits, which the steps must also resolve
+    may_rest: Bool[Array, ""]  # see `Start`
+    sensitivity: Float[Array, ""]  # the greatest relative response of the residents to a trait
     last: QuarticInterpolation
     removed: Float[Array, " morph"]
     merged: Bool[Array, " morph"]
@@ -99,6 +103,8 @@ class _Report(NamedTuple):
 
 
 class Progress(NamedTuple):
+    """The controller's state."""
+
     reached: Float[Array, ""]
     rejected: Bool[Array, ""]
     ending: Int[Array, ""]
@@ -116,18 +122,20 @@ class Solver(AbstractFieldSolver):
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Accepted:
         return self.first
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Course, solver_state: Accepted, made_jump: Any) -> Any:
-        (equation, policy, final), state, fresh = args, solver_state, t1 == t0
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Integration, solver_state: Accepted, made_jump: Any
+    ) -> Any:
+        (equation, stepping, final), state, fresh = args, solver_state, t1 == t0
         old, ecology, box = state.at, equation.ecology, frozen(equation.box)
         equation = equation._replace(ecology=ecology.with_only(old.present))
-        decades, tol, slides = state.decades, policy.tol, equation.layer is not None and y0.size > 1
+        decades, tol, slides = state.decades, stepping.tol, equation.layer is not None and y0.size > 1
         if slides:
             equation, tol = _thickened(equation, decades), tol * 10 ** jnp.floor(decades)
         step = attempt(equation, old, t1 - t0, state.probe)
         end, ratio = step.end, jnp.where(fresh, 0.0, _error(step, state, box, tol))
         # An obstacle is closed in on by ever shorter steps, and then crossed.
         crosses = end.obstacle & ~end.overshot & (fresh | (step.reach < tolerance(1e-7)))
-        fatal = crosses & ((end.failure != OK) | (end.jumped & ~(jnp.any(end.died) & (policy.rest is not None))))
+        fatal = crosses & ((end.failure != OK) | (end.jumped & ~(jnp.any(end.died) & (stepping.rest is not None))))
         keep = ~fatal & jnp.where(end.obstacle, crosses, ratio <= 1)
         if slides:
             decades = _next_decades(state, args.equation.layer, box)
@@ -143,12 +151,15 @@ class Solver(AbstractFieldSolver):
         sensitivity = largest(jnp.abs(at.response) / size, initial=0.0)
         runaway = ~fresh & ~changed & (sensitivity > jnp.maximum(_MOST_RESPONSE, state.sensitivity))
 
-        resting, armed = jnp.array(False), state.armed
-        if policy.rest is not None:
+        resting, may_rest = jnp.array(False), state.may_rest
+        if stepping.rest is not None:
             distance = _distance_to_rest(at, box)
-            resting, armed = keep & ~changed & armed & (distance < policy.rest), armed | (distance > 10 * policy.rest)
+            resting, may_rest = (
+                keep & ~changed & may_rest & (distance < stepping.rest),
+                may_rest | (distance > 10 * stepping.rest),
+            )
         ending = first_failure(
-            (policy.until is not None and keep & (args.level(end.x, old.present) > 0), STOPPED),
+            (stepping.until is not None and keep & (args.level(end.x, old.present) > 0), STOPPED),
             (keep & ~changed & (t1 >= final), FINISHED),
             (fatal | runaway, LOST),
             (resting, RESTING),
@@ -157,15 +168,15 @@ class Solver(AbstractFieldSolver):
         velocity, room = frozen(
             (at.motion.velocity, jnp.where(at.motion.velocity > 0, box.upper - at.x, at.x - box.lower))
         )
-        pace = norm(frozen(at.jacobian)) + largest(jnp.abs(velocity) / box.width(at.x))
+        speed = norm(frozen(at.jacobian)) + largest(jnp.abs(velocity) / box.width(at.x))
         report = _Report(
             keep=keep,
             ratio=jnp.where(end.obstacle, jnp.inf, ratio),
-            restart=jnp.where(changed, 0.0, jnp.where(fresh, 0.03 / pace, -1.0)),
+            restart=jnp.where(changed, 0.0, jnp.where(fresh, 0.03 / speed, -1.0)),
             longest=jnp.min((0.97 * room + snap_distance() * box.width(at.x) / 2) / jnp.abs(velocity)),
             ending=ending,
             failure=jnp.where(fatal, end.failure, OK),
-            incomplete=fatal & end.found.needs_dynamics,
+            incomplete=fatal & end.found.needs_retry,
         )
         dense = {"y0": old.x, "y1": end.x, "bends": step.bends}
         # By then even a rounding error has grown into a motion that the error control sees.
@@ -177,11 +188,13 @@ class Solver(AbstractFieldSolver):
             recurrence = recurrence.after(last, box.width(at.x), frozen(tol), fresh | changed)
         if scatter is not None:
             scatter = _scattered(*frozen((scatter, equation, at, t1 - t0)))
-        state = Accepted(at, decades, probe, armed, sensitivity, last, *events, recurrence, scatter)
+        state = Accepted(at, decades, probe, may_rest, sensitivity, last, *events, recurrence, scatter)
         return at.x, jax.tree.map(lambda x: x.astype(float), report), dense, state, diffrax.RESULTS.successful
 
 
 class Control(AbstractController):
+    """Chooses the length of each step from the solver's `_Report`, and ends the run."""
+
     first: Progress
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
@@ -205,7 +218,7 @@ class Control(AbstractController):
             jnp.isinf(report.ratio), 0.3 * h, resized(h, report.ratio, 5, jnp.where(state.rejected, 1.0, 6.0))
         )
         h = jnp.minimum(jnp.where(report.restart >= 0, report.restart, h), report.longest)
-        failed = ((ending == LOST) & ~keep & (state.steps == 0)) | (state.steps + 1 >= args.policy.max_steps)
+        failed = ((ending == LOST) & ~keep & (state.steps == 0)) | (state.steps + 1 >= args.stepping.max_steps)
         ending = jnp.where(failed & (ending != STOPPED) & (ending != FINISHED), FAILED, ending)
         code = first_failure((failure != OK, failure), (ending == FAILED, TRAIT_STEP_BUDGET))
         state = Progress(t, ~keep, ending, code, report.incomplete > 0, state.steps + 1)
@@ -225,6 +238,7 @@ def _scattered(scatter: Array, equation: Equation, at: Linearisation, h: Array) 
 
 
 def _thickened(equation: Any, decades: Array) -> Equation:
+    """The equation with the layer of a kink multiplied by 10 ** floor(decades)."""
     return equation._replace(layer=equation.layer * 10 ** jnp.floor(decades))
 
 
@@ -245,6 +259,7 @@ def _error(step: Step, state: Accepted, box: Box, tol: Array) -> Float[Array, ""
 
 
 def others_on(ecology: Ecology, x: Array, found: Attractor) -> Float[Array, " other"]:
+    """The species and resources that do not evolve, on this attractor; empty if there are none."""
     others = ecology.community(ecology.as_traits(x), found.y).others
     return jnp.zeros(0) if others is None else others
 

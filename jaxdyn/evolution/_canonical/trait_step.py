@@ -88,12 +88,12 @@ def _along_bounds(covariance: Array, push: Array, side: Array) -> tuple[Array, A
 
 
 def snap_distance() -> float:
-    """A trait this near a bound, as a share of the range, and moving towards it, is put on it."""
+    """A trait this near a bound, as a fraction of the range, and moving towards it, is put on it."""
     return tolerance(1e-8)
 
 
 class Linearisation(NamedTuple):
-    """Where a step starts. `jacobian` is that of the velocity, with the traits as shares of their ranges."""
+    """Where a step starts. `jacobian` is that of the velocity, with the traits as fractions of their ranges."""
 
     x: Float[Array, "morph axis"]
     found: Attractor
@@ -121,7 +121,7 @@ class Stage(NamedTuple):
 
 
 class Step(NamedTuple):
-    """An attempted step. `reach` and the errors are shares of the range."""
+    """An attempted step. `reach` and the errors are fractions of the range."""
 
     end: Stage
     bends: Float[Array, "3 morph axis"]
@@ -209,7 +209,7 @@ def _carried(probe: Float[Array, " flat"], growth: Array, inverse: Array) -> tup
     within the step. Or else a guild that evolves far faster than another would keep the steps short.
     """
 
-    def slope(_: None, is_end: Array, share: Array, change: Array) -> tuple[None, Array]:
+    def slope(_: None, is_end: Array, fraction: Array, change: Array) -> tuple[None, Array]:
         return None, jnp.sum(growth * (probe + change), axis=1)
 
     _, k = stages(

@@ -23,7 +23,7 @@ from .._community import Community, described
 from .._ecology import Ecology
 from .._fitness.growth_rate import NON_FINITE_FITNESS, fitness, gradient
 from .._model import CoevolutionModel, Evolving
-from .._resident.attractors import Attractor, Settling, cold_seed
+from .._resident.attractors import Attractor, cold_seed
 from .._resident.equilibrium import EquilibriumProblem
 from .._resident.resident import Resident
 
@@ -176,7 +176,6 @@ def _solve(ecology: Ecology, pair: Array, cycles: Cycles) -> tuple[Coexistence, 
     equilibria, real = None, jnp.zeros(_SLOTS + 1, bool)
     if ecology.has_densities and ecology.period is None:
         system = frozen(ecology.system(pair))
-        assert isinstance(singles, Settling)
         problem = EquilibriumProblem.of(system, system.start, hold=singles.holds_totals, smooth=False)
         alone = jax.vmap(ecology.community)(pair[:, None], singles.y)
         roots, real = _roots(problem, frozen(alone))
@@ -196,7 +195,7 @@ def _solve(ecology: Ecology, pair: Array, cycles: Cycles) -> tuple[Coexistence, 
     values = mask(values, ok)
     kind = kind_of_pair(*(values / units), stable=stable)
     result = Coexistence(pair, values, jnp.sum(real) * ok, Status(code), kind, equilibria)
-    return result, jnp.any(singles.needs_dynamics) & (bad == OK)
+    return result, jnp.any(singles.needs_retry) & (bad == OK)
 
 
 def _roots(problem: EquilibriumProblem, alone: Community) -> tuple[Float[Array, "slot n"], Bool[Array, " slot"]]:
@@ -216,9 +215,9 @@ def _roots(problem: EquilibriumProblem, alone: Community) -> tuple[Float[Array, 
 
     swap = state(own[0], -own[1], others_alone[0] - others_alone[1])  # which keeps conserved totals
 
-    def from_mixture(share: Array, lifted: Array) -> tuple[Array, Array]:
-        morphs = share * own[0], (1 - share) * own[1]
-        others = share * others_alone[0] + (1 - share) * others_alone[1]
+    def from_mixture(fraction: Array, lifted: Array) -> tuple[Array, Array]:
+        morphs = fraction * own[0], (1 - fraction) * own[1]
+        others = fraction * others_alone[0] + (1 - fraction) * others_alone[1]
         held = dataclasses.replace(problem, anchor=state(*morphs, others))
         if like.others is not None:
             others = jnp.where(lifted & (others == 0), like.others, others)
@@ -237,8 +236,8 @@ def _roots(problem: EquilibriumProblem, alone: Community) -> tuple[Float[Array, 
 
     # Where neither morph alone supports one of the others, the two together might.
     lifts = np.arange(2 if others_alone.size else 1) > 0
-    shares = np.sin(np.pi / 2 * (np.arange(_MIXTURES) + 0.5) / _MIXTURES) ** 2
-    roots, frequencies = jax.vmap(from_mixture)(jnp.tile(shares, len(lifts)), jnp.repeat(lifts, _MIXTURES))
+    fractions = np.sin(np.pi / 2 * (np.arange(_MIXTURES) + 0.5) / _MIXTURES) ** 2
+    roots, frequencies = jax.vmap(from_mixture)(jnp.tile(fractions, len(lifts)), jnp.repeat(lifts, _MIXTURES))
     valid = jnp.isfinite(frequencies)
     size = jnp.max(jnp.where(valid[:, None], roots, 0.0), axis=0)
     same = jnp.all(jnp.abs(roots[:, None] - roots) <= tolerance(1e-5) * size, axis=-1) & valid
@@ -249,6 +248,7 @@ def _roots(problem: EquilibriumProblem, alone: Community) -> tuple[Float[Array, 
 
 
 def _frequency(system: System, y: Float[Array, " n"]) -> Float[Array, ""]:
+    """The first morph's fraction of the total density."""
     densities = system.state(y).densities
     return jnp.sum(densities[0]) / jnp.sum(densities)
 
@@ -264,6 +264,7 @@ def _pinned(z: Float[Array, " n+1"], args: tuple[EquilibriumProblem, Array, Arra
 
 
 def _describe(ecology: Ecology, pair: Array, root: Float[Array, " n"]) -> Dimorphism:
+    """The result for an equilibrium of the pair, with implicit derivatives."""
     system = ecology.system(pair)
     on = cold_seed(ecology, pair, cycles=False).replace(y=root).differentiable(ecology, pair)
     jacobian, numbers = jax.jacfwd(lambda y: system(0.0, y))(on.y), on.abundance(ecology, pair)

@@ -5,7 +5,7 @@ neighbours. That is quicker than solving each afresh, and reaches the pairs whos
 """
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -123,10 +123,10 @@ def _solve(
         return jnp.where(on.code == OK, fitness(ecology, traits, own, on), jnp.nan), on
 
     invasion, singles = jax.vmap(column, out_axes=(1, 0))(traits[:, None])
-    # Each pair is solved once, with i < j. `place` numbers them, and is the padding elsewhere.
+    # Each pair is solved once, with i < j. `index_of` numbers them, and is the padding elsewhere.
     i, j = np.triu_indices(n, 1)
-    place = np.full((n + 1, n + 1), len(i), np.int32)
-    place[i, j] = np.arange(len(i))
+    index_of = np.full((n + 1, n + 1), len(i), np.int32)
+    index_of[i, j] = np.arange(len(i))
     pairs, values = jnp.stack([traits[i], traits[j]], axis=1), frozen((invasion[i, j], invasion[j, i]))
     units = jax.vmap(lambda own, on: ecology.typical_rate(own, on.y))(traits[:, None], singles)
     kind = kind_of_pair(values[0] / units[j], values[1] / units[i], jnp.zeros(len(i), bool))
@@ -134,7 +134,7 @@ def _solve(
     found = jax.vmap(lambda pair: cold_seed(ecology, pair, cycles=cycles))(pairs)
     together = protected
     if ecology.has_densities:
-        near = np.stack([place[i + a, j + b] for a, b in ((0, -1), (0, 1), (-1, 0), (1, 0))], axis=1)
+        near = np.stack([index_of[i + a, j + b] for a, b in ((0, -1), (0, 1), (-1, 0), (1, 0))], axis=1)
         coarse = (i % _COARSE == 1) & (j % _COARSE == 1)
         worth = (kind != NEUTRAL) & (kind != UNKNOWN) & (bad == OK)
         found, together = _spread(*frozen((ecology, pairs)), found, jnp.asarray(near), coarse & worth, protected, worth)
@@ -147,17 +147,28 @@ def _solve(
     unsolved = protected & (found.code != OK)
     kind = jnp.where(unsolved, UNKNOWN, jnp.where(together & ~protected, UNPROTECTED, kind))
 
-    square = np.minimum(place, place.T)[:n, :n]
+    square = np.minimum(index_of, index_of.T)[:n, :n]
     measured = jnp.append(measured, jnp.full((1, 2, 2), jnp.nan), axis=0)[square]
     measured = jnp.where(np.tri(n, dtype=bool)[:, :, None, None], measured[..., ::-1], measured)
     code = first_failure((bad != OK, bad), (jnp.all(singles.failure != OK), singles.failure[n // 2]))
     shown = mask((invasion, measured[:, :, 0], measured[:, :, 1]), code == OK)
     kinds = jnp.where(code == OK, jnp.append(kind, NEUTRAL)[square], UNKNOWN)
-    incomplete = jnp.any(singles.needs_dynamics) | jnp.any(protected & found.needs_dynamics)
+    incomplete = jnp.any(singles.needs_retry) | jnp.any(protected & found.needs_retry)
     return TraitEvolution(traits, *shown, Status(code), kinds), incomplete & (bad == OK)
 
 
+class _Spreading(NamedTuple):
+    """Which pairs are known to coexist, and from where each is to be solved in the next pass."""
+
+    found: Attractor
+    together: Bool[Array, " pair"]
+    afresh: Bool[Array, " pair"]  # from the model's own guess
+    donor: Int[Array, " pair"]  # from the state of this neighbour; the number of pairs stands for none
+    passes: Int[Array, ""]
+
+
 def _measure(ecology: Ecology, pair: Float[Array, "2"], found: Attractor) -> Float[Array, "2 2"]:
+    """The densities of a pair's two morphs, and the selection on them."""
     on = found.differentiable(ecology, pair)
     return jnp.stack([on.abundance(ecology, pair), gradient(ecology, pair, pair, on)])
 
@@ -171,13 +182,13 @@ def _spread(
     protected: Bool[Array, " pair"],
     worth: Bool[Array, " pair"],
 ) -> tuple[Attractor, Bool[Array, " pair"]]:
-    """The attractor of each pair, and whether it holds both morphs."""
+    """Solve the pairs that are `worth` it, from their neighbours. Returns the attractors, and which hold both."""
 
     def solve(pair: Array, y: Array) -> tuple[Attractor, Array]:
         found = jax.tree.map(lambda leaf: leaf[0], cold).replace(y=y).find(ecology, pair)
         return found, (found.code == OK) & jnp.all(found.living(ecology, pair[:, None]))
 
-    def one_pass(carry: tuple[Attractor, Array, Array, Array, Array]) -> tuple[Attractor, Array, Array, Array, Array]:
+    def one_pass(carry: _Spreading) -> _Spreading:
         found, together, afresh, donor, count = carry
         needed = afresh | (donor < len(pairs))
         seeds = jnp.where(afresh[:, None], 0.0, found.y[jnp.minimum(donor, len(pairs) - 1)])
@@ -187,16 +198,17 @@ def _spread(
         found = jax.tree.map(lambda a, b: jnp.where(needed.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, found)
         together |= gained
         # Protected pairs go first: a chunk waits for its slowest, and the others are slow to fail.
-        turning, open_ = count == _COARSE + 1, worth & ~together & (protected | (count > _COARSE))
+        turning = count == _COARSE + 1
+        waiting = worth & ~together & (protected | (count > _COARSE))
         offered = jnp.append(jnp.where(turning, together, gained), False)[near]
-        donor = jnp.min(jnp.where(offered & open_[:, None], near, len(pairs)), axis=1)
-        afresh = open_ & jnp.where(turning, coarse & ~protected, count == _COARSE)
-        return found, together, afresh, donor, count + 1
+        donor = jnp.min(jnp.where(offered & waiting[:, None], near, len(pairs)), axis=1)
+        afresh = waiting & jnp.where(turning, coarse & ~protected, count == _COARSE)
+        return _Spreading(found, together, afresh, donor, count + 1)
 
     nobody = jnp.full(len(pairs), len(pairs), near.dtype)
     found, together, *_ = jax.lax.while_loop(
-        lambda carry: jnp.any(carry[3] < len(pairs)) | (carry[4] <= _COARSE + 2),
+        lambda state: jnp.any(state.donor < len(pairs)) | (state.passes <= _COARSE + 2),
         one_pass,
-        (cold, jnp.zeros(len(pairs), bool), coarse & protected, nobody, jnp.int32(0)),
+        _Spreading(cold, jnp.zeros(len(pairs), bool), coarse & protected, nobody, jnp.int32(0)),
     )
     return found, together

@@ -26,9 +26,17 @@ EXCLUDED = define(
     39, "morph_excluded", "These morphs do not all coexist; jd.resident shows which dies out, so leave that one out."
 )
 
+_ARITHMETIC = operator.add, operator.sub, operator.mul, operator.truediv, operator.pow
+
 
 def _on_value(operation: Any) -> Any:
+    """A method that applies `operation` to the `value` of an estimate."""
     return lambda self, *other: operation(self.value, *other)
+
+
+def _reflected(operation: Any) -> Any:
+    """As `_on_value`, with the estimate as the right operand."""
+    return lambda self, other: operation(other, self.value)
 
 
 class Estimate(eqx.Module):
@@ -44,9 +52,9 @@ class Estimate(eqx.Module):
 
     __float__, __abs__, __getitem__ = map(_on_value, (float, abs, operator.getitem))
     __lt__, __le__, __gt__, __ge__ = map(_on_value, (operator.lt, operator.le, operator.gt, operator.ge))
-    __add__, __sub__, __mul__, __truediv__ = map(
-        _on_value, (operator.add, operator.sub, operator.mul, operator.truediv)
-    )
+    __neg__, __pos__ = map(_on_value, (operator.neg, operator.pos))
+    __add__, __sub__, __mul__, __truediv__, __pow__ = map(_on_value, _ARITHMETIC)
+    __radd__, __rsub__, __rmul__, __rtruediv__, __rpow__ = map(_reflected, _ARITHMETIC)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self.value, dtype)
@@ -209,6 +217,7 @@ def selection_gradient(
 def _invade(
     ecology: Ecology, mutant: Any, resident: Any, start: Any, cycles: Cycles, throw: bool
 ) -> tuple[Any, Any, Status]:
+    """Solve the residents and report any failure. Returns the mutants' fitness, its standard error and the status."""
     guilds, given = ecology.guilds, by_guild(ecology.model, mutant, "the mutant", every=False)
     mutants = [
         (
@@ -227,7 +236,7 @@ def _invade(
 
 
 def _among(ecology: Ecology, given: Any, start: Any, cycles: Cycles) -> tuple[Ecology, Resident]:
-    """The residents. Those that may be chaotic refuse a derivative, as does their model."""
+    """Solve or reuse the residents. If they may be chaotic, they and the returned ecology refuse any derivative."""
     if (run := ecology.run) is None:
         if isinstance(given, Resident) and ecology.has_densities:
             return ecology, reused(ecology, given, not is_concrete((ecology, given)))
@@ -238,6 +247,7 @@ def _among(ecology: Ecology, given: Any, start: Any, cycles: Cycles) -> tuple[Ec
 
 
 def _naming(ecology: Ecology, among: Resident) -> str:
+    """The start of an error message about these residents, which names any guild that dies out."""
     community = frozen(among.community)
     where = naming(ecology, ecology.joined(community.traits))
     if ecology.has_guilds and is_concrete(community):
@@ -247,6 +257,7 @@ def _naming(ecology: Ecology, among: Resident) -> str:
 
 
 def _failure(resident_code: Array, bad: Array, broken: Array, code: int) -> Int[Array, ""]:
+    """The first failure among those of the residents, of the input, and `code` if any value is `broken`."""
     return first_failure((resident_code != OK, resident_code), (bad != OK, bad), (jnp.any(broken), code))
 
 
@@ -286,6 +297,7 @@ def _gradient(ecology: Ecology, among: Resident) -> tuple[Any, Any, Status]:
 
 @eqx.filter_custom_jvp
 def _no_derivative(tree: Any) -> Any:
+    """`tree`, but a derivative through it raises `ValueError`."""
     return tree
 
 

@@ -127,7 +127,7 @@ def _solve(ecology: Ecology, lower: Array, upper: Array, n: int, cycles: Cycles)
             jax.tree.map(lambda x: jnp.where(code == OK, x, jnp.nan), (values, stderr)),
             code,
             found.kind,
-            found.needs_dynamics,
+            found.needs_retry,
         )
 
     values, codes, kinds, incomplete = jax.vmap(column)(jnp.arange(n))

@@ -181,6 +181,11 @@ class Attractor(eqx.Module):
         return jax.device_put(np.zeros(self.code.shape, bool))
 
     @property
+    def holds_totals(self) -> bool:
+        """Whether conserved totals are looked for."""
+        return False
+
+    @property
     def is_cycle(self) -> Bool[Array, ""]:
         """Whether the residents are on a cycle."""
         return self._nowhere
@@ -197,7 +202,7 @@ class Attractor(eqx.Module):
         return Accuracy(*(jnp.where(self.is_integrated, tolerance(rough), tolerance(fine)) for rough, fine in pairs))
 
     @property
-    def needs_dynamics(self) -> Bool[Array, ""]:
+    def needs_retry(self) -> Bool[Array, ""]:
         """Whether the search failed where one that is slower to compile might not."""
         return self._nowhere
 
@@ -247,11 +252,6 @@ class Given(Attractor):
 
 class Settling(Attractor):
     """An attractor that is solved for, as opposed to given or estimated."""
-
-    @property
-    @abc.abstractmethod
-    def holds_totals(self) -> bool:
-        """Whether conserved totals are looked for."""
 
     def signature(self, ecology: Ecology, traits: Traits) -> Float[Array, "3 n"]:
         """The relative rates at a state near the attractor, the source of the totals, and a checksum.
@@ -327,7 +327,7 @@ class StableEquilibrium(Settling):
         return jnp.log(rates) if system.model.discrete else rates
 
     @property
-    def needs_dynamics(self) -> Bool[Array, ""]:
+    def needs_retry(self) -> Bool[Array, ""]:
         return self.code != OK
 
 
@@ -347,7 +347,7 @@ class EquilibriumOrCycle(Settling):
         return dataclasses.replace(ecology.system(traits), stiff=self.stiff)
 
     @property
-    def needs_dynamics(self) -> Bool[Array, ""]:
+    def needs_retry(self) -> Bool[Array, ""]:
         return self.seemed_stiff & (not self.stiff)
 
     @property
@@ -467,7 +467,7 @@ class LongRun(Attractor):
         return self.chaotic
 
     @property
-    def needs_dynamics(self) -> Bool[Array, ""]:
+    def needs_retry(self) -> Bool[Array, ""]:
         return (self.code != OK) & (not self.interpolated)
 
     @property

@@ -40,15 +40,15 @@ _NODES = 32  # of the lattice, along each axis
 _DRAW, _STATE = 0, 1
 
 
-class Pace(NamedTuple):
-    """A block has so many `stretches`, each of `draws` draws that hold for a `span`."""
+class BlockPlan(NamedTuple):
+    """How a block is run: as `stretches` calls of the integrator, each over `draws` draws that last for a `span`."""
 
     span: Float[Array, ""]
     stretches: Array
     draws: int
 
     @classmethod
-    def of(cls, ecology: Any) -> "Pace":
+    def of(cls, ecology: Any) -> "BlockPlan":
         """Blocks are whole generations, periods and draws."""
         length = frozen(ecology.run.duration) / ecology.run.blocks
         length = jnp.where((length > 0) & (length < jnp.inf), length, 1.0)
@@ -61,7 +61,7 @@ class Pace(NamedTuple):
 
     @property
     def length(self) -> Float[Array, ""]:
-        """Of a block."""
+        """The duration of a block."""
         return self.span * self.stretches * self.draws
 
 
@@ -72,28 +72,28 @@ def _is_plain_map(ecology: Any) -> bool:
 
 
 def _over_blocks(ecology: Any, traits: Array, anchor: Array, extra: Any, total: Array, advance: Callable) -> Any:
-    """For each block its `total` per unit of time, and the state at its end, after that at the end of the transient.
+    """Make a long run. Returns each block's `total` per unit of time, and the states before and after the blocks.
 
     `advance(system, y, extra, drawn, t, span)` gives the new `y` and `extra`, and what is added to the total.
     """
-    run, pace, system = ecology.run, Pace.of(ecology), ecology.with_any_draw().system(traits)
+    run, plan, system = ecology.run, BlockPlan.of(ecology), ecology.with_any_draw().system(traits)
     system.check_period()
     y = system.period_map.lifted(system.anchor_or_default(anchor))
     y = y * (1 + tolerance(1e-9) * generic_direction(len(y)))  # off any unstable equilibrium
 
     def block(carry: tuple[Any, ...], index: Array) -> tuple[tuple[Any, ...], tuple[Array, Array]]:
         def stretch(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            (y, extra, last, total), first, drawn = carry, (index * pace.stretches + i) * pace.draws, None
+            (y, extra, last, total), first, drawn = carry, (index * plan.stretches + i) * plan.draws, None
             if run.key is not None:
-                drawn = next_draws(ecology.model, run.random_key, first + jnp.arange(pace.draws), last)
+                drawn = next_draws(ecology.model, run.random_key, first + jnp.arange(plan.draws), last)
                 last = jax.tree.map(lambda each: each[-1], drawn)
             y, extra, gained = advance(
-                system, y, extra, drawn if pace.draws > 1 else last, first * pace.span, pace.span
+                system, y, extra, drawn if plan.draws > 1 else last, first * plan.span, plan.span
             )
             return y, extra, last, total + gained
 
-        *carry, gained = jax.lax.fori_loop(jnp.int32(0), pace.stretches, stretch, (*carry, total))  # pyright: ignore[reportAssignmentType]
-        return tuple(carry), (gained / pace.length, carry[0])
+        *carry, gained = jax.lax.fori_loop(jnp.int32(0), plan.stretches, stretch, (*carry, total))  # pyright: ignore[reportAssignmentType]
+        return tuple(carry), (gained / plan.length, carry[0])
 
     last = None if run.key is None else jax.tree.map(jnp.asarray, first_draw(ecology.model, run.random_key))
     totals, ends = jax.lax.scan(block, (y, extra, last), jnp.arange(run.blocks + run.blocks // 4, dtype=jnp.int32))[1]
@@ -140,10 +140,12 @@ def block_rates(ecology: Any, traits: Array, anchor: Array, mutants: Array) -> F
 
 
 def _multipliers(system: ResidentSystem, mutants: Array, drawn: Any, ys: Array) -> Float[Array, "draw mutant"]:
+    """What each mutant of one class is multiplied by in each generation."""
     return jax.vmap(lambda drawn, y: system.with_draw(drawn).mutant_matrices(mutants, 0.0, y)[:, 0, 0])(drawn, ys)
 
 
 def _sum_of_logs(generations: tuple[Any, ...]) -> Float[Array, " mutant"]:
+    """The log growth of each mutant over some generations, which are given as the arguments of `_multipliers`."""
     return jnp.sum(jnp.log(_multipliers(*generations)), axis=0)
 
 
@@ -242,18 +244,18 @@ def estimate(
     else:
         blocks = smoothly_where_needed(~(chaotic & interpolate), by_block, ecology, traits, *args, chunk=None)
     if interpolate:
-        nodes, shares = _simplex(frozen(ecology), traits)
+        nodes, fractions = _simplex(frozen(ecology), traits)
         at_nodes = jax.vmap(
             lambda node: smoothly_where_needed(chaotic, by_block, frozen(ecology), node, *args, chunk=None)
         )
-        between = jnp.tensordot(shares, at_nodes(nodes), 1)
+        between = jnp.tensordot(fractions, at_nodes(nodes), 1)
         blocks = between if blocks is None else jnp.where(chaotic, between, blocks)
     assert blocks is not None
     return (jnp.mean(blocks, axis=0) if weights is None else _weighted(weights, blocks)) + unknown
 
 
 def _weighted(weights: Float[Array, " block"], blocks: Float[Array, "block entry"]) -> Float[Array, " entry"]:
-    """A mutant whose multiplier was once 0 has the fitness -inf, whatever the weight of that block."""
+    """The weighted mean of the blocks. It is -inf if a mutant's multiplier was once 0, even in a block of weight 0."""
     lethal = jnp.any(blocks == -jnp.inf, axis=0)
     return jnp.where(lethal, jnp.mean(blocks, axis=0), weights @ jnp.where(lethal, 0.0, blocks))
 
@@ -266,7 +268,7 @@ def _with_nan_derivative(where: Bool[Array, ""], inputs: Any) -> Float[Array, ""
 
 @eqx.filter_custom_jvp
 def _refusing_jumps(ecology: Any, traits: Array) -> Float[Array, ""]:
-    """Zero. A derivative with the draws held fixed would miss a parameter that sets the chance of an event."""
+    """Zero, whose derivative raises if it is in a parameter that sets the chance of an event: fixed draws miss that."""
     return jnp.zeros(())
 
 
@@ -279,8 +281,8 @@ def _refuse_jumps(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         def rates(fields: dict[str, Array], key: Array, traits: Array, y: Array) -> Array:
             inner = eqx.tree_at(lambda m: [getattr(m, name) for name in fields], ecology.model, list(fields.values()))
-            seen = ecology.replace(model=inner, run=dataclasses.replace(ecology.run, key=key))
-            return seen.with_any_draw().system(traits)(0.0, y)
+            changed = ecology.replace(model=inner, run=dataclasses.replace(ecology.run, key=key))
+            return changed.with_any_draw().system(traits)(0.0, y)
 
         traced = jax.make_jaxpr(rates)(fields, ecology.run.key, traits, ecology.system(traits).start)
         labels = [frozenset([label]) for label in (*sorted(fields), _DRAW, _STATE, _STATE)]
@@ -299,11 +301,11 @@ def _simplex(ecology: Any, traits: Array) -> tuple[Float[Array, "node morph *tra
     box = Box.of(ecology, jnp.zeros(x.shape))
     has_lower, has_upper = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
     origin = jnp.where(has_lower, box.lower, jnp.where(has_upper, box.upper - box.extent, 0.0))
-    place = box.shares(origin, x) * _NODES - 0.5
+    position = box.fractions(origin, x) * _NODES - 0.5
     corner = jnp.clip(
-        jnp.floor(frozen(place)), jnp.where(has_lower, 0, -jnp.inf), jnp.where(has_upper, _NODES - 2, jnp.inf)
+        jnp.floor(frozen(position)), jnp.where(has_lower, 0, -jnp.inf), jnp.where(has_upper, _NODES - 2, jnp.inf)
     )
-    inside = jnp.where(box.fixed, -1.0, place - corner).ravel()
+    inside = jnp.where(box.fixed, -1.0, position - corner).ravel()
     order = jnp.argsort(-frozen(inside))
     steps = (jnp.argsort(order) < np.arange(x.size + 1)[:, None]).reshape(-1, *x.shape)
     nodes = box.inside(box.moved(origin, (corner + steps + 0.5) / _NODES))

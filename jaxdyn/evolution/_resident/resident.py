@@ -140,7 +140,7 @@ def _solve(ecology: Ecology, traits: Array, y0: Array | None, cycles: Cycles) ->
     found = seed.find(ecology, traits, follow=y0 is not None).differentiable(ecology, traits, y0)
     bad = input_failure(ecology, traits)
     code = first_failure((bad != OK, bad), (~jnp.all(seed.y >= 0), INVALID_INPUT), (True, found.code))
-    incomplete = found.needs_dynamics & (bad == OK)
+    incomplete = found.needs_retry & (bad == OK)
     found = found.replace(y=mask(found.y, code == OK)).with_status(code)
     found = found if y0 is None else found.replace(anchor=y0)  # with its derivatives, for `reused`
     community = ecology.to_model(ecology.community(traits, found.y))

@@ -27,7 +27,7 @@ from .._resident.attractors import Attractor, at_equilibrium, on_cycle
 from .._resident.equilibrium import EquilibriumProblem, may_conserve
 from .._scale import Box
 from .morphs import as_covariance, variances_of
-from .selection import Evidence, Place
+from .selection import Evaluation, Evidence
 from .verdict import KINDS, NONE, canonical_jacobian, judge, restricted, top_eigenvalue
 
 _KINDS = (*COMMON_KINDS, "hopf", "evolutionary_stability")
@@ -114,9 +114,9 @@ class _PointCurve(Curve):
         numbers = self._on(ecology, state).abundance(ecology, ecology.as_traits(x))
         return Evidence(value, curvature, slope.reshape(x.shape * 2), jnp.zeros(len(x)), jnp.ones(())), numbers
 
-    def _leading(self, seen: Evidence, numbers: Array) -> tuple[Array, Array]:
+    def _leading(self, evidence: Evidence, numbers: Array) -> tuple[Array, Array]:
         """The least stable eigenvalue of the canonical equation, and the size of its Jacobian."""
-        matrix = canonical_jacobian(seen.slope, numbers, self.covariance, self.side != 0)
+        matrix = canonical_jacobian(evidence.slope, numbers, self.covariance, self.side != 0)
         free = ((self.side == 0) & (variances_of(self.covariance) > 0)).ravel()
         size = frozen(jnp.max(jnp.abs(matrix))) + 1.0 * ~jnp.any(free)
         matrix = jnp.nan_to_num(restricted(matrix, free, size))
@@ -124,10 +124,10 @@ class _PointCurve(Curve):
         return values[jnp.argmax(values.real)], size
 
     def tests(self, y: Float[Array, " n"], p: Scalar, jacobian: Float[Array, "n n"]) -> tuple[Array, Array]:
-        (seen, numbers), free = self._evidence(y, p, jacobian), self.side == 0
-        rate, rate_size = self._leading(seen, numbers)
-        curvature = jnp.where(free[:, None] & free[..., None], seen.curvature, 0.0)
-        size = frozen(jnp.max(jnp.abs(curvature)) + jnp.max(jnp.abs(seen.slope)))
+        (evidence, numbers), free = self._evidence(y, p, jacobian), self.side == 0
+        rate, rate_size = self._leading(evidence, numbers)
+        curvature = jnp.where(free[:, None] & free[..., None], evidence.curvature, 0.0)
+        size = frozen(jnp.max(jnp.abs(curvature)) + jnp.max(jnp.abs(evidence.slope)))
         top = jnp.max(jax.vmap(lambda each, its: top_eigenvalue(restricted(each, its, size)))(curvature, free))
         return jnp.stack([rate.real, top]), tolerance(1e-11) * jnp.stack([rate_size, size])
 
@@ -167,16 +167,16 @@ class _PointCurve(Curve):
 
     def state(self, y: Float[Array, " n"], p: Scalar) -> SingularState:
         ecology, box, x, state = self._parts(y, p)
-        seen, numbers = self._evidence(y, p, jax.jacfwd(self.residual)(y, p))
+        evidence, numbers = self._evidence(y, p, jax.jacfwd(self.residual)(y, p))
         on = self._on(ecology, state)
-        seen = seen._replace(unit=ecology.typical_rate(ecology.as_traits(x), on.y))
-        kind, _, _ = judge(Place(x, on, seen), box, self.side != 0, numbers, self.covariance)
+        evidence = evidence._replace(unit=ecology.typical_rate(ecology.as_traits(x), on.y))
+        kind, _, _ = judge(Evaluation(x, on, evidence), box, self.side != 0, numbers, self.covariance)
         x, held = box.reported(x), self.side != 0
         return SingularState(
             trait=ecology.layout.shown(x),
             community=ecology.to_model(ecology.community(ecology.as_traits(x), on.y)),
-            curvature=ecology.layout.shown(seen.curvature, 2),
-            slope=ecology.layout.shown_slope(jnp.where(held | held[..., None, None], jnp.nan, seen.slope)),
+            curvature=ecology.layout.shown(evidence.curvature, 2),
+            slope=ecology.layout.shown_slope(jnp.where(held | held[..., None, None], jnp.nan, evidence.slope)),
             _kind=kind.astype(float),
             _covariance=self.covariance,
         )
@@ -308,11 +308,11 @@ def cycling_curve(
 ) -> tuple[Curve, Float[Array, " n"]]:
     """The curve through the singular point with this trait, whose residents' cycle starts at `y`, and its unknowns."""
     y, period = frozen((y, period))
-    still, _ = point_curve(model, dial, trait, y, covariance)
-    assert isinstance(still, _PointCurve)
-    ecology = frozen(still.ecology)
+    at_rest, _ = point_curve(model, dial, trait, y, covariance)
+    assert isinstance(at_rest, _PointCurve)
+    ecology = frozen(at_rest.ecology)
     model = ecology.model
     length = period if is_autonomous_flow(model) else jnp.maximum(jnp.round(period / base_period(model)), 1)
-    widths = Box.of(ecology, still.start, still.covariance).width(still.start).ravel() / 4
-    curve = _CyclingCurve(**vars(still), first=y, length=length, widths=widths)
-    return curve, jnp.append(still.start, jnp.zeros(len(y) + 1))
+    widths = Box.of(ecology, at_rest.start, at_rest.covariance).width(at_rest.start).ravel() / 4
+    curve = _CyclingCurve(**vars(at_rest), first=y, length=length, widths=widths)
+    return curve, jnp.append(at_rest.start, jnp.zeros(len(y) + 1))

@@ -20,7 +20,7 @@ from .._scale import Box
 from .errors import SIGNIFICANT, Errors
 from .invader import invader_fitness
 from .results import SingularPoint
-from .selection import Evidence, evidence, thinnest_layer
+from .selection import Evidence, evidence_at, thinnest_layer
 from .verdict import DEGENERATE, NONE, Stability, canonical_jacobian
 
 _ACROSS_KINK = 1e-4  # an entry crosses a kink if it holds this fraction of the jump, spread over the layer
@@ -32,7 +32,7 @@ class Measures(NamedTuple):
     x: Float[Array, "morph axis"]
     y: Float[Array, " n"]
     period: Float[Array, ""]
-    seen: Evidence
+    evidence: Evidence
     abundance: Float[Array, " morph"]
     invader_fitness: Float[Array, " guild"]
 
@@ -74,7 +74,7 @@ def describe(
 ) -> SingularPoint:
     """The result for a point, with the status `code`. Unless `ok`, its numbers are NaN and its tests false."""
     layout, held, x = ecology.layout, verdict.tests.held, measures.x
-    sharp = mask(_without_layer(measures.seen, box.width(x), held), ok)
+    sharp = mask(_without_layer(measures.evidence, box.width(x), held), ok)
     stderrs = {}
     if errors is not None:
         x, verdict = x + errors.shift * ~held, verdict.despite(errors, measures.invader_fitness)
@@ -101,25 +101,27 @@ def describe(
         _attractor=found.replace(y=measures.y, period=measures.period).with_status(code),
         _community=ecology.to_model(ecology.community(ecology.as_traits(x), measures.y)),
         _tests=jax.tree.map(lambda leaf: leaf & ok if leaf.dtype == bool else mask(leaf, ok), tests),
-        _jacobian=layout.without_padding(canonical_jacobian(measures.seen.slope, measures.abundance, covariance, held)),
+        _jacobian=layout.without_padding(
+            canonical_jacobian(measures.evidence.slope, measures.abundance, covariance, held)
+        ),
         _covariance=mask(frozen(covariance), ok),
         _layout=layout,
         **mask(stderrs, ok),
     )
 
 
-def _without_layer(seen: Evidence, width: Array, held: Array) -> Evidence:
+def _without_layer(evidence: Evidence, width: Array, held: Array) -> Evidence:
     """The evidence in the limit of a sharp kink: the gradient is 0, and derivatives across the kink are infinite."""
-    jump = frozen(seen.jump)[:, None]
+    jump = frozen(evidence.jump)[:, None]
 
     def sharpened(values: Array, widths: Array, jump: Array) -> Array:
         across = (jump > 0) & (jnp.abs(values) * widths > _ACROSS_KINK * jump / thinnest_layer(width))
         return values * jnp.where(across, jnp.inf, 1.0)
 
-    return seen._replace(
-        gradient=seen.gradient * ~((jump > 0) & ~held),
-        curvature=sharpened(seen.curvature, width[:, None] * width[..., None], jump[..., None]),
-        slope=sharpened(seen.slope, width * width[..., None, None], jump[..., None, None]),
+    return evidence._replace(
+        gradient=evidence.gradient * ~((jump > 0) & ~held),
+        curvature=sharpened(evidence.curvature, width[:, None] * width[..., None], jump[..., None]),
+        slope=sharpened(evidence.slope, width * width[..., None, None], jump[..., None, None]),
     )
 
 
@@ -139,7 +141,7 @@ def measure(
     # Where there is no other peak, the invader is a resident, whose fitness stays 0.
     is_resident = jnp.any(jnp.all(invader[:, None] == frozen(box).reported(known), axis=2), axis=1)
     height = jnp.where(is_resident, 0.0, invader_fitness(ecology, x, on, box, invader))
-    return Measures(x, on.y, on.period, evidence(ecology, x, found, box), on.abundance(ecology, traits), height)
+    return Measures(x, on.y, on.period, evidence_at(ecology, x, found, box), on.abundance(ecology, traits), height)
 
 
 def _residual(flat: Float[Array, " n"], args: tuple[Ecology, Attractor, Array, Array]) -> Float[Array, " n"]:

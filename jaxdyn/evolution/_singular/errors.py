@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float
 from ..._core.tracing import frozen
 from ..._solve.linear import solve
 from .._fitness.growth_rate import gradient
-from .._resident.long_run import Pace, jackknife, leaving_out
+from .._resident.long_run import BlockPlan, jackknife, leaving_out
 from .._scale import Box
 from .invader import invader_fitness
-from .selection import Place, evidence
+from .selection import Evaluation, evidence_at
 from .verdict import judge, restricted
 
 SIGNIFICANT = 3.0  # standard errors, by which a test must differ from 0 to be decided
@@ -30,19 +30,19 @@ class Errors(NamedTuple):
     duration: Float[Array, ""]  # that would decide all three
 
 
-def errors_of(ecology: Any, place: Place, box: Box, held: Array, covariance: Array, invaders: Array) -> Errors:
+def errors_of(ecology: Any, point: Evaluation, box: Box, held: Array, covariance: Array, invaders: Array) -> Errors:
     """By the jackknife over the blocks of the run. Not differentiable."""
-    ecology, (x, found, seen), box, covariance = frozen((ecology, place, box, covariance))
+    ecology, (x, found, evidence), box, covariance = frozen((ecology, point, box, covariance))
     traits, free = ecology.as_traits(x), ~held.ravel()
-    slope = restricted(seen.slope.reshape(x.size, -1), free, jnp.ones(()))
+    slope = restricted(evidence.slope.reshape(x.size, -1), free, jnp.ones(()))
 
     def statistics(ecology: Any) -> tuple[Array, ...]:
-        now = evidence(ecology, x, found, box)
+        now = evidence_at(ecology, x, found, box)
         direct = now.gradient
         if (exact := found.without_interpolation()) is not None:
             direct = gradient(ecology, traits, traits, exact).reshape(x.shape)
         shift = -solve(slope, jnp.where(free, direct.ravel(), 0.0)).reshape(x.shape)
-        margins = judge(Place(x, found, now), box, held, found.abundance(ecology, traits), covariance)[1].margins
+        margins = judge(Evaluation(x, found, now), box, held, found.abundance(ecology, traits), covariance)[1].margins
         return shift, now.curvature, now.slope, invader_fitness(ecology, x, found, box, invaders), margins, direct
 
     shifts, *_, margins, gradients = values = leaving_out(statistics, ecology)
@@ -53,7 +53,7 @@ def errors_of(ecology: Any, place: Place, box: Box, held: Array, covariance: Arr
         for error, each in zip(tests, (margins, gradients), strict=True)
     )
     noise = jnp.append(noise * jnp.any(free), jnp.max(jnp.where(held & ~box.fixed, pressure, 0.0)))
-    duration = Pace.of(ecology).length * ecology.run.blocks * (_AMPLE * jnp.max(noise)) ** 2
+    duration = BlockPlan.of(ecology).length * ecology.run.blocks * (_AMPLE * jnp.max(noise)) ** 2
     # The correction rests on an interpolated slope, so some of it may be wrong.
     return Errors(
         box.inside(x + shift) - x,

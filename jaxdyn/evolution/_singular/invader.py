@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,47 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._core.tracing import frozen, tolerance
 from .._ecology import Ecology
 from .._fitness.growth_rate import fitness
-from .._guild import trait_range
+from .._guild import Guild, trait_range
 from .._resident.attractors import Attractor
 from .._scale import Box, fineness
 
-_SAMPLES, _CLIMBERS, _MOST_STEPS = 1024, 16, 100
+_SAMPLES = 1024  # of a vector trait, from the best of which the climbs start
+_CLIMBERS = 16
+_MOST_STEPS = 100
+_ZOOMS = 3  # grids of a scalar trait, each spanning two steps of the last
+_DISTINCT = 2e-3  # how far a peak must be from every resident, as a fraction of the range
 _REACH = 5.0  # how far beyond the residents an unbounded trait is searched, in units of `Box.extent`
+
+
+class _Peak(NamedTuple):
+    """The highest peak of fitness away from the residents, and what else the search for it saw."""
+
+    trait: Float[Array, " axis"]
+    height: Float[Array, ""]
+    highest: Float[Array, ""]  # the greatest fitness of any mutant
+    size: Float[Array, ""]  # the greatest absolute fitness
+
+
+class _Climbers(NamedTuple):
+    """The state of the gradient ascents, with the traits as fractions of the range."""
+
+    fractions: Float[Array, "climber axis"]
+    heights: Float[Array, " climber"]
+    slopes: Float[Array, "climber axis"]
+    lengths: Float[Array, " climber"]
+    moving: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+class _Zoom(NamedTuple):
+    """The next grid reaches this far to either side of the `centre`, in fractions of the range. 0 means no peak."""
+
+    level: Int[Array, ""]
+    centre: Float[Array, ""]
+    reach: Float[Array, ""]
+    height: Float[Array, ""]
+    highest: Float[Array, ""]
+    size: Float[Array, ""]
 
 
 def best_invaders(
@@ -26,10 +61,10 @@ def best_invaders(
     """For each guild, the highest peak of fitness away from its residents, its height, and whether any mutant invades.
 
     With no such peak, the answer is the first resident. `unit` is a typical rate, and `precision` how far from a kink
-    the residents may be, as a share of the range. Not differentiable.
+    the residents may be, as a fraction of the range. Not differentiable.
     """
     ecology, x, found, box, unit = frozen((ecology, x, found, box, unit))
-    each = [_best(*guild, unit, precision) for guild in _guilds(ecology, x, found, box)]
+    each = [_best_invader(*guild, unit, precision) for guild in _guilds(ecology, x, found, box)]
     each = [(jnp.pad(where, (0, x.shape[1] - len(where))), *rest) for where, *rest in each]
     return jax.tree.map(lambda *values: jnp.stack(values), *each)
 
@@ -56,58 +91,68 @@ def _guilds(ecology: Ecology, x: Array, on: Attractor, box: Box) -> Iterator[tup
         yield focused.guild, rate, rows.reshape(len(rows), -1), box.of_stretch(stretch)
 
 
-def _best(guild: Any, rate: Callable, x: Array, box: Box, unit: Array, precision: ArrayLike) -> tuple[Array, ...]:
+def _best_invader(
+    guild: Guild, rate: Callable, x: Array, box: Box, unit: Array, precision: ArrayLike
+) -> tuple[Array, ...]:
+    """`best_invaders` for one guild, whose mutants have the fitness `rate`."""
     lower = jnp.where(jnp.isfinite(box.lower), box.lower, jnp.min(x, axis=0) - _REACH * box.extent)
     upper = jnp.where(jnp.isfinite(box.upper), box.upper, box.moved(jnp.max(x, axis=0), _REACH))
-    searched = box._replace(lower=lower, upper=upper, extent=box.extent * (box.shares(lower, upper) + (lower == upper)))
-    is_vector = trait_range(guild)[0].ndim
-    where, height, top, size = (
-        _climb(rate, x, searched) if is_vector else _zoom(rate, x, searched, 256 * fineness(guild))
+    searched = box._replace(
+        lower=lower, upper=upper, extent=box.extent * (box.fractions(lower, upper) + (lower == upper))
     )
-    least = tolerance(1e-9) * jnp.minimum(size, unit) + tolerance(1e-13) * unit + 100 * precision * size
-    return box.reported(where), height, top > least
+    is_vector = trait_range(guild)[0].ndim
+    peak = _climb(rate, x, searched) if is_vector else _zoom(rate, x, searched, 256 * fineness(guild))
+    rounding = tolerance(1e-9) * jnp.minimum(peak.size, unit) + tolerance(1e-13) * unit
+    return box.reported(peak.trait), peak.height, peak.highest > rounding + 100 * precision * peak.size
 
 
-def _climb(rate: Callable, x: Array, box: Box) -> tuple[Array, Array, Array, Array]:
-    """The best peak of a vector trait and its height; then the greatest fitness seen, and the greatest size of any."""
+def _climb(rate: Callable, x: Array, box: Box) -> _Peak:
+    """The best peak of a vector trait, by gradient ascent from the best of many samples."""
 
-    def mutants(shares: Array) -> Array:
-        return box.inside(box.moved(box.lower, shares))
+    def mutants(fractions: Array) -> Array:
+        return box.inside(box.moved(box.lower, fractions))
 
     def finite(values: Array) -> Array:
         return jnp.where(jnp.isfinite(values), values, -jnp.inf)
 
-    def climb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def ascend(last: _Climbers) -> _Climbers:
         """Projected gradient ascent, with the step lengths of Barzilai and Borwein (1988)."""
-        shares, heights, slopes, lengths, _, count = carry
-        trial = jnp.clip(shares + lengths[:, None] * slopes, 0.0, 1.0)
-        at = mutants(trial)
-        new, changes = jax.vmap(
-            lambda along: jax.jvp(rate, (at,), (along * box.width(at),)),
-            out_axes=(0, 1),
-        )(jnp.eye(x.shape[1]))
-        new, changes, moved = finite(new[0]), jnp.where(jnp.isfinite(changes), changes, 0.0), trial - shares
-        bend = jnp.sum(moved * (slopes - changes), axis=1)
-        inward = jnp.where(jnp.where(changes > 0, trial < 1, trial > 0), changes, 0.0)
-        longest = jnp.where(count == 0, 0.02, 0.1) / (jnp.max(jnp.abs(inward), axis=1) + tolerance(1e-100))
-        better = (new >= heights) | (count == 0)
+        is_first = last.steps == 0
+        trial = jnp.clip(last.fractions + last.lengths[:, None] * last.slopes, 0.0, 1.0)
+        traits = mutants(trial)
+        along_axes = jax.vmap(lambda axis: jax.jvp(rate, (traits,), (axis * box.width(traits),)), out_axes=(0, 1))
+        heights, slopes = along_axes(jnp.eye(x.shape[1]))
+        heights, slopes = finite(heights[0]), jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+
+        moved = trial - last.fractions
+        bend = jnp.sum(moved * (last.slopes - slopes), axis=1)
+        inward = jnp.where(jnp.where(slopes > 0, trial < 1, trial > 0), slopes, 0.0)
+        longest = jnp.where(is_first, 0.02, 0.1) / (jnp.max(jnp.abs(inward), axis=1) + tolerance(1e-100))
         secant = jnp.minimum(jnp.where(bend > 0, jnp.sum(moved**2, axis=1) / bend, jnp.inf), longest)
-        shares, slopes = jnp.where(better[:, None], trial, shares), jnp.where(better[:, None], changes, slopes)
-        busy = (count == 0) | (jnp.max(jnp.abs(moved)) > tolerance(1e-9))
-        return shares, jnp.where(better, new, heights), slopes, jnp.where(better, secant, lengths / 4), busy, count + 1
+        better = (heights >= last.heights) | is_first
+        return _Climbers(
+            fractions=jnp.where(better[:, None], trial, last.fractions),
+            heights=jnp.where(better, heights, last.heights),
+            slopes=jnp.where(better[:, None], slopes, last.slopes),
+            lengths=jnp.where(better, secant, last.lengths / 4),
+            moving=is_first | (jnp.max(jnp.abs(moved)) > tolerance(1e-9)),
+            steps=last.steps + 1,
+        )
 
     samples, neighbours = (jnp.asarray(each) for each in _design(x.shape[1]))
     values = finite(rate(mutants(samples)))
     size = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0))
     is_peak = values >= jnp.max(values[neighbours], axis=1)
     starts = samples[jax.lax.top_k(values - 3 * size * ~is_peak, _CLIMBERS)[1]]
-    first = starts, jnp.zeros(_CLIMBERS), 0 * starts, jnp.zeros(_CLIMBERS), jnp.array(True), jnp.int32(0)
-    shares, heights, *_ = jax.lax.while_loop(lambda carry: carry[4] & (carry[5] < _MOST_STEPS), climb, first)
+    first = _Climbers(starts, jnp.zeros(_CLIMBERS), 0 * starts, jnp.zeros(_CLIMBERS), jnp.array(True), jnp.int32(0))
+    end = jax.lax.while_loop(lambda state: state.moving & (state.steps < _MOST_STEPS), ascend, first)
 
-    peaks = mutants(shares)
-    away = jnp.all(jnp.max(jnp.abs(box.shares(x, peaks[:, None])), axis=-1) > 2e-3, axis=1) & (heights > -jnp.inf)
-    best, top = jnp.argmax(jnp.where(away, heights, -jnp.inf)), jnp.maximum(jnp.max(heights), jnp.max(values))
-    return jnp.where(away[best], peaks[best], x[0]), jnp.where(away[best], heights[best], 0.0), top, size
+    peaks = mutants(end.fractions)
+    distances = jnp.max(jnp.abs(box.fractions(x, peaks[:, None])), axis=-1)
+    away = jnp.all(distances > _DISTINCT, axis=1) & (end.heights > -jnp.inf)
+    best = jnp.argmax(jnp.where(away, end.heights, -jnp.inf))
+    highest = jnp.maximum(jnp.max(end.heights), jnp.max(values))
+    return _Peak(jnp.where(away[best], peaks[best], x[0]), jnp.where(away[best], end.heights[best], 0.0), highest, size)
 
 
 def spread_points(count: int, axes: int) -> Float[np.ndarray, "count axis"]:
@@ -128,34 +173,40 @@ def _design(axes: int) -> tuple[Float[np.ndarray, "sample axis"], Int[np.ndarray
     return points, np.argsort(squares - 2 * points @ points.T, axis=1)[:, 1 : 2 * axes + 3]
 
 
-def _zoom(rate: Callable, x: Array, box: Box, steps: int) -> tuple[Array, Array, Array, Array]:
-    """As `_climb`, for a scalar trait: a grid of mutants is zoomed in twice on its highest peak."""
-    residents = box.shares(box.lower, x[:, 0])
+def _zoom(rate: Callable, x: Array, box: Box, steps: int) -> _Peak:
+    """The best peak of a scalar trait: a grid of mutants is zoomed in twice on its highest peak."""
+    residents = box.fractions(box.lower, x[:, 0])
 
-    def mutants(shares: Array) -> Array:
-        return jnp.clip(box.moved(box.lower, shares), box.lower, box.upper)
+    def mutants(fractions: Array) -> Array:
+        return jnp.clip(box.moved(box.lower, fractions), box.lower, box.upper)
 
-    def zoom(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        level, where, reach, _, top, size = carry
-        low = jnp.maximum(where - reach, 0.0)
-        step = (jnp.minimum(where + reach, 1.0) - low) / steps
-        shares = low + step * np.arange(steps + 1)
-        values = rate(mutants(shares))
+    def zoom(last: _Zoom) -> _Zoom:
+        low = jnp.maximum(last.centre - last.reach, 0.0)
+        step = (jnp.minimum(last.centre + last.reach, 1.0) - low) / steps
+        fractions = low + step * np.arange(steps + 1)
+        values = rate(mutants(fractions))
         values = jnp.where(jnp.isnan(values), -jnp.inf, values)
+
+        # Peaks are compared by the top of the parabola through each and its neighbours.
         padded = jnp.pad(values, 1, constant_values=-jnp.inf)
         left, right = padded[:-2], padded[2:]
         rise = (right - left) ** 2 / (8 * (2 * values - left - right))
-        own = (level == 0) & jnp.any(jnp.abs(shares[:, None] - residents) < 0.999 * step, axis=1)
+        is_resident = (last.level == 0) & jnp.any(jnp.abs(fractions[:, None] - residents) < 0.999 * step, axis=1)
         summits = values + jnp.where(jnp.isfinite(rise), rise, 0.0)
-        summits = jnp.where((values >= left) & (values >= right) & ~own, summits, -jnp.inf)
-        highest = jnp.max(summits)  # an argmax would be five times slower in a batch
-        best = jnp.min(jnp.where(summits == highest, np.arange(steps + 1, dtype=np.int32), steps))
-        any_peak = highest > -jnp.inf
-        size = jnp.maximum(size, jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0)))
-        height = jnp.where(any_peak, jax.lax.dynamic_index_in_dim(values, best, keepdims=False), 0.0)
-        return level + 1, low + step * best, step * any_peak, height, jnp.maximum(top, jnp.max(values)), size
+        summits = jnp.where((values >= left) & (values >= right) & ~is_resident, summits, -jnp.inf)
+        top = jnp.max(summits)  # an argmax would be five times slower in a batch
+        best = jnp.min(jnp.where(summits == top, np.arange(steps + 1, dtype=np.int32), steps))
+        any_peak = top > -jnp.inf
+        return _Zoom(
+            level=last.level + 1,
+            centre=low + step * best,
+            reach=step * any_peak,
+            height=jnp.where(any_peak, jax.lax.dynamic_index_in_dim(values, best, keepdims=False), 0.0),
+            highest=jnp.maximum(last.highest, jnp.max(values)),
+            size=jnp.maximum(last.size, jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0))),
+        )
 
     zero = jnp.zeros(())
-    first = jnp.int32(0), zero, zero + 1, zero, zero, zero
-    _, where, reach, height, top, size = jax.lax.while_loop(lambda carry: (carry[0] < 3) & (carry[2] > 0), zoom, first)
-    return jnp.where(reach > 0, mutants(where), x[0]), height, top, size
+    whole_range = _Zoom(jnp.int32(0), zero, zero + 1, zero, zero, zero)
+    end = jax.lax.while_loop(lambda state: (state.level < _ZOOMS) & (state.reach > 0), zoom, whole_range)
+    return _Peak(jnp.where(end.reach > 0, mutants(end.centre), x[0]), end.height, end.highest, end.size)

@@ -1,4 +1,4 @@
-"""What the verbs for several morphs and vector traits have in common. They work on traits as [morph, axis]."""
+"""What the functions for several morphs and vector traits have in common. They work on traits as [morph, axis]."""
 
 from collections.abc import Mapping
 from typing import Any

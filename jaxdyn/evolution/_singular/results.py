@@ -219,8 +219,8 @@ def _column(name: str) -> Any:
 class Thoroughness(eqx.Module):
     """How a search from many `starts` went. So many were `viable`, and so many `converged` on a singular point.
 
-    `unseen` is the share of starts that led to a point which no other start found: an estimate of the chance that one
-    more would find a new point (Good 1953). `ends` is the status of each start.
+    `unseen` is the fraction of starts that led to a point which no other start found: an estimate of the chance that
+    one more would find a new point (Good 1953). `ends` is the status of each start.
     """
 
     starts: Int[Array, ""]
@@ -332,7 +332,9 @@ class SingularPoints(eqx.Module):
             f"from about {number(low, 4)} to {number(high, 4)}" for low, high in self.alternatives
         )
         if stretches:
-            lines.append(f"The resident has alternative attractors {stretches}; choose one with start= in other verbs.")
+            lines.append(
+                f"The resident has alternative attractors {stretches}; choose one with start= in other functions."
+            )
         return "\n".join(lines)
 
 

@@ -32,12 +32,12 @@ _SCARCE, _ABUNDANT = 1e-3, 30.0
 
 
 class Scan(NamedTuple):
-    """Per node: where its job ended, and what was found there. `position` is the logit of the share of the range."""
+    """Per node: where its job ended, and what was found there. `position` is the logit of the fraction of the range."""
 
     job: Int[Array, " node"]
     position: Float[Array, " node"]
     trait: Float[Array, " node"]
-    gradient: Float[Array, " node"]  # per share of the range
+    gradient: Float[Array, " node"]  # per fraction of the range
     attractor: Attractor
     code: Int[Array, " node"]
     gap: Int[Array, " node"]  # the status of each node of the grid itself
@@ -46,7 +46,7 @@ class Scan(NamedTuple):
     failure: Int[Array, ""]
     unit: Float[Array, " node"]  # a typical rate
     mean: Float[Array, ""]  # of the size of the gradient
-    needs_dynamics: Bool[Array, ""]
+    needs_retry: Bool[Array, ""]
 
     @property
     def typical(self) -> Float[Array, " node"]:
@@ -59,15 +59,26 @@ class Scan(NamedTuple):
         return tolerance(1e-12) * self.typical + tolerance(1e-14) * self.unit
 
 
+class _Loop(NamedTuple):
+    """The carry of the scan's loop: each node's bracket, which nodes are still at work, and the passes so far."""
+
+    scan: Scan
+    bracket: Bracket
+    working: Bool[Array, " node"]
+    passes: Int[Array, ""]
+
+
 def nodes(n: int) -> Float[np.ndarray, " node"]:
     """The grid, as logits: `n` even steps, geometric ones down to 1e-12 from each bound, and a pair about the middle.
 
     The middle of a symmetric model is singular, and the pair keeps it apart from the points that fork off it.
     """
     half = (np.arange(n // 2) + 0.5) / n
-    tail = [share for share in (tolerance(1e-12), tolerance(1e-8), tolerance(1e-5), 1e-3) if share < half[0] / 2]
-    shares = np.unique([*tail, *half, 0.5 - tolerance(1e-5)])
-    logits = np.log(shares / (1 - shares))
+    tail = [
+        fraction for fraction in (tolerance(1e-12), tolerance(1e-8), tolerance(1e-5), 1e-3) if fraction < half[0] / 2
+    ]
+    fractions = np.unique([*tail, *half, 0.5 - tolerance(1e-5)])
+    logits = np.log(fractions / (1 - fractions))
     return np.concatenate([logits, -logits[::-1]])
 
 
@@ -90,6 +101,7 @@ def scan(ecology: Ecology, box: Box, n: int, *, cycles: Cycles, edges: bool, alt
     size, surveys = len(grid), 1 + alternatives
 
     def plan(state: Scan) -> tuple[Scan, Bracket, Array]:
+        """After the first pass, give each node its job and its bracket, and say which have work to do."""
         g, code = state.gradient, state.code
         even = (code == OK) & (np.abs(grid) < np.log(2 * n))
         state = state._replace(mean=jnp.sum(jnp.where(even, jnp.abs(g), 0.0)) / jnp.maximum(jnp.sum(even), 1))
@@ -105,6 +117,7 @@ def scan(ecology: Ecology, box: Box, n: int, *, cycles: Cycles, edges: bool, alt
         return state._replace(job=job, gap=code, failure=failure), bracket, working
 
     def narrow(state: Scan, bracket: Bracket, working: Array) -> tuple[Scan, Bracket, Array]:
+        """Narrow the brackets by the latest pass, and say which nodes still have work to do."""
         flat = (state.code == OK) & (jnp.abs(state.gradient) <= state.flatness)
         value = jnp.where(state.job == CROSSING, state.gradient, jnp.where(flat, -1.0, 1.0))
         bracket = bracket.narrowed(state.position, value)
@@ -117,7 +130,7 @@ def scan(ecology: Ecology, box: Box, n: int, *, cycles: Cycles, edges: bool, alt
         state = state._replace(turn=jnp.where(working, turn, state.turn))
         return state, bracket, working & ~done & ((state.code == OK) | ~crossing)
 
-    def one_pass(carry: tuple[Scan, Bracket, Array, Array]) -> tuple[Scan, Bracket, Array, Array]:
+    def one_pass(carry: _Loop) -> _Loop:
         state, bracket, working, count = carry
         position = jnp.where(working & (count >= surveys), bracket.proposal(), state.position)
         (traits, widths), seeds, needed = _located(position, box), state.attractor, working
@@ -128,14 +141,14 @@ def scan(ecology: Ecology, box: Box, n: int, *, cycles: Cycles, edges: bool, alt
             seeds = seeds.replace(y=y)
             needed = jnp.where(exploring, valid & (seeds.code == OK), working)
         g, found, code, unit = jax.vmap(
-            lambda *each: where_needed(each[0], _probe, ecology, exploring, *each[1:], chunk=_CHUNK)
+            lambda *each: where_needed(each[0], _selection_at, ecology, exploring, *each[1:], chunk=_CHUNK)
         )(needed, traits, seeds)
         g = g * widths
 
         def updated() -> Scan:
             new, old = (g, found, code, unit), (state.gradient, state.attractor, state.code, state.unit)
             new = jax.tree.map(lambda a, b: jnp.where(working.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
-            incomplete = state.needs_dynamics | jnp.any(new[1].needs_dynamics)
+            incomplete = state.needs_retry | jnp.any(new[1].needs_retry)
             return state._replace(
                 position=position,
                 trait=traits,
@@ -143,7 +156,7 @@ def scan(ecology: Ecology, box: Box, n: int, *, cycles: Cycles, edges: bool, alt
                 attractor=new[1],
                 code=new[2],
                 unit=new[3],
-                needs_dynamics=incomplete,
+                needs_retry=incomplete,
             )
 
         def compare() -> tuple[Scan, Bracket, Array]:
@@ -151,17 +164,17 @@ def scan(ecology: Ecology, box: Box, n: int, *, cycles: Cycles, edges: bool, alt
             return state._replace(several=several), bracket, working
 
         stages = [lambda: plan(updated()), *[compare] * alternatives, lambda: narrow(updated(), bracket, working)]
-        return *jax.lax.switch(count, stages), count + 1
+        return _Loop(*jax.lax.switch(count, stages), passes=count + 1)
 
     seeds = jax.vmap(lambda x: cold_seed(ecology, x[None], cycles=cycles))(jnp.full(size, box.lower))
     none, zeros, no = jnp.zeros(size, jnp.int32), jnp.zeros(size), jnp.zeros(size, bool)
     start = Scan(none, jnp.asarray(grid), zeros, zeros, seeds, none, none, no, zeros, none[0], zeros, zeros[0], no[0])
     # The loop's test looks across any enclosing vmap, so that `count` stays a plain scalar and the `switch` a branch.
     state = jax.lax.while_loop(
-        lambda carry: (unvmap_any(jnp.any(carry[2])) | (carry[3] < surveys)) & (carry[3] < _MAX_PASSES),
+        lambda loop: (unvmap_any(jnp.any(loop.working)) | (loop.passes < surveys)) & (loop.passes < _MAX_PASSES),
         one_pass,
-        (start, Bracket(*[zeros] * 6), jnp.full(size, valid), jnp.int32(0)),
-    )[0]
+        _Loop(start, Bracket(*[zeros] * 6), jnp.full(size, valid), jnp.int32(0)),
+    ).scan
     lost = (state.job == CROSSING) & (state.code != OK)  # selection changes sign across residents that die out
     failure = first_failure(
         (state.failure != OK, state.failure), (True, jnp.max(jnp.where(lost & (state.code != EXTINCT), state.code, OK)))
@@ -169,9 +182,10 @@ def scan(ecology: Ecology, box: Box, n: int, *, cycles: Cycles, edges: bool, alt
     return state._replace(job=jnp.where(lost, IDLE, state.job), failure=failure)
 
 
-def _probe(
+def _selection_at(
     ecology: Ecology, quick: Any, trait: Float[Array, ""], seed: Attractor
 ) -> tuple[Array, Attractor, Array, Array]:
+    """Solve the resident at one trait. Returns the selection gradient, the attractor, the status and a typical rate."""
     traits = trait[None]
     found = seed.find(ecology, traits, quick=quick)
     g = gradient(ecology, traits, traits, found)[0]
@@ -182,7 +196,7 @@ def _probe(
 def _assign(g: Array, code: Array, flat: Array, grid: np.ndarray, n: int) -> tuple[Array, Array, Int[Array, ""]]:
     """Each node's job, the node at the other end of its bracket, and the status if part of the range is unresolved."""
     size, index = len(g), jnp.arange(len(g))
-    tail, share = jnp.asarray(np.abs(grid) > np.log(2 * n)), jnp.asarray(1 / (1 + np.exp(-grid)))
+    tail, fraction = jnp.asarray(np.abs(grid) > np.log(2 * n)), jnp.asarray(1 / (1 + np.exp(-grid)))
     failed = (code != OK) & (code != EXTINCT)
     # A lone failure, or one in the geometric tails, only makes the grid coarser there.
     passed_over = failed & (tail | ~(jnp.roll(failed, 1) | jnp.roll(failed, -1)))
@@ -201,7 +215,7 @@ def _assign(g: Array, code: Array, flat: Array, grid: np.ndarray, n: int) -> tup
     last = jnp.where(solid, previous(flat), jnp.append(previous(flat), jnp.max(jnp.where(flat, index, -1)))[above])
     low, high = jnp.minimum(first, size - 1), jnp.maximum(last, 0)
     exact = (g[low] == 0) & (g[high] == 0) & ~(tail[low] & tail[high])
-    neutral = (first < last) & ((share[high] - share[low] > 0.9 / n) | exact)
+    neutral = (first < last) & ((fraction[high] - fraction[low] > 0.9 / n) | exact)
 
     sign = jnp.append(jnp.where(signed, jnp.sign(g), 0.0), 0.0)  # and 0 beyond either end
     crossing = signed & (sign[below] * sign[:-1] < 0) & ~neutral

@@ -25,7 +25,7 @@ _SAMPLED = 16  # how far away the sides of a kink are sampled, in thicknesses of
 class Evidence(NamedTuple):
     """The selection gradient, each morph's Hessian in the mutant's trait, and the gradient's total Jacobian.
 
-    `jump` is that of each morph's gradient per share of the range, and 0 away from a kink. `unit` is a typical rate.
+    `jump` is that of each morph's gradient per fraction of the range, and 0 away from a kink. `unit` is a typical rate.
     """
 
     gradient: Float[Array, "morph axis"]
@@ -35,30 +35,30 @@ class Evidence(NamedTuple):
     unit: Float[Array, ""]
 
 
-class Place(NamedTuple):
+class Evaluation(NamedTuple):
     """Traits, with their attractor and evidence."""
 
     x: Float[Array, "morph axis"]
     found: Attractor
-    seen: Evidence
+    evidence: Evidence
 
     def held(self, box: Box) -> Bool[Array, "morph axis"]:
         """Which traits selection presses against a bound. A gradient that vanishes on the bound holds nothing."""
-        width, unit = box.width(self.x), self.seen.unit
-        own = jnp.abs(jnp.diagonal(self.seen.slope.reshape(width.size, -1))).reshape(width.shape) * width**2
+        width, unit = box.width(self.x), self.evidence.unit
+        own = jnp.abs(jnp.diagonal(self.evidence.slope.reshape(width.size, -1))).reshape(width.shape) * width**2
         least = tolerance(1e-14) * unit + jnp.minimum(tolerance(1e-11) * own, tolerance(1e-9) * unit)
-        return (box.side(self.x) * self.seen.gradient * width > least) | box.fixed
+        return (box.side(self.x) * self.evidence.gradient * width > least) | box.fixed
 
-    def in_shares(self, box: Box) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-        """The gradient and its Jacobian, flat and per share of the range. Both are 0 for traits that are held."""
-        free, width, g = ~self.held(box).ravel(), box.width(self.x).ravel(), self.seen.gradient.ravel()
-        slope = self.seen.slope.reshape(len(g), -1) * width * width[:, None]
+    def per_fraction(self, box: Box) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+        """The gradient and its Jacobian, flat and per fraction of the range. Both are 0 for traits that are held."""
+        free, width, g = ~self.held(box).ravel(), box.width(self.x).ravel(), self.evidence.gradient.ravel()
+        slope = self.evidence.slope.reshape(len(g), -1) * width * width[:, None]
         if box.k is not None:
             slope = slope + jnp.diag(g * width * jnp.ravel(box.widening(self.x)))
         return jnp.where(free, g * width, 0.0), jnp.where(free & free[:, None], slope, 0.0)
 
 
-def evidence(
+def evidence_at(
     ecology: Ecology, x: Float[Array, "morph axis"], found: Attractor, box: Box, layer: ArrayLike | None = None
 ) -> Evidence:
     """The derivatives of fitness, with the residents kept on their attractor. `layer` is as in `selection`."""
@@ -76,7 +76,7 @@ def evidence(
 
 
 def thinnest_layer(x: Float[Array, "morph axis"]) -> float:
-    """How closely a kink is located, as a share of the range. In a thinner layer, it would drown the other slopes."""
+    """How closely a kink is located, as a fraction of the range. In a thinner layer its slope would hide others."""
     return tolerance(1e-9 if x.size == 1 else 1e-7)
 
 
@@ -108,7 +108,7 @@ def selection(
 ) -> tuple[Float[Array, "morph axis"], Float[Array, " morph"]]:
     """Each mutant's gradient among the residents `x`, and its jump at a kink.
 
-    `layer` is the thickness over which kinks are blended, as a share of the range, or None for a smooth model.
+    `layer` is the thickness over which kinks are blended, as a fraction of the range, or None for a smooth model.
     """
     traits, (morphs, axes) = ecology.as_traits(x), x.shape
     if layer is None:

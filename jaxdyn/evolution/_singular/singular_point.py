@@ -21,7 +21,7 @@ from .invader import best_invaders
 from .morphs import as_covariance, refusal, starting_morphs
 from .point_search import search
 from .results import SingularPoint
-from .selection import Place, thinnest_layer
+from .selection import Evaluation, thinnest_layer
 from .verdict import certify, judge
 
 
@@ -82,8 +82,8 @@ def _solve(
     ecology: Ecology, guess: Array, chosen: Guess | None, covariance: Array, cycles: Cycles
 ) -> tuple[SingularPoint, Bool[Array, ""]]:
     box = Box.of(ecology, guess, covariance)
-    place, code, incomplete = certified_search(ecology, guess, chosen, box, covariance, cycles)
-    return point_at(ecology, place, box, covariance, code), incomplete
+    point, code, incomplete = certified_search(ecology, guess, chosen, box, covariance, cycles)
+    return point_at(ecology, point, box, covariance, code), incomplete
 
 
 def certified_search(
@@ -94,10 +94,10 @@ def certified_search(
     covariance: Array,
     cycles: Cycles,
     follow: ArrayLike = False,
-) -> tuple[Place, Int[Array, ""], Bool[Array, ""]]:
+) -> tuple[Evaluation, Int[Array, ""], Bool[Array, ""]]:
     """Where the search from a guess ends, its status, and whether allowing cycles could change it."""
     bad = refusal(ecology, guess, covariance, jnp.ones(len(guess), bool), chosen)
-    place, code, incomplete = search(
+    point, code, incomplete = search(
         ecology,
         guess,
         cold_seed(ecology, ecology.as_traits(guess), cycles=cycles).starting_from(chosen),
@@ -105,19 +105,19 @@ def certified_search(
         bad,
         follow,
     )
-    return place, first_failure((code != OK, code), (True, certify(frozen(ecology), place, frozen(box)))), incomplete
+    return point, first_failure((code != OK, code), (True, certify(frozen(ecology), point, frozen(box)))), incomplete
 
 
-def point_at(ecology: Ecology, place: Place, box: Box, covariance: Array, code: Int[Array, ""]) -> SingularPoint:
+def point_at(ecology: Ecology, point: Evaluation, box: Box, covariance: Array, code: Int[Array, ""]) -> SingularPoint:
     """Judge and describe the place at which a search ended."""
-    x, found, seen = place
-    ok, held, kink = code == OK, place.held(frozen(box)), jnp.any(seen.jump > 0)
+    x, found, evidence = point
+    ok, held, kink = code == OK, point.held(frozen(box)), jnp.any(evidence.jump > 0)
     abundance = found.abundance(frozen(ecology), ecology.as_traits(x))
-    kind, tests, isolated = judge(place, box, held, abundance, covariance)
-    invader, height, invaded = best_invaders(ecology, x, found, box, seen.unit, kink * thinnest_layer(x))
-    known = Measures(frozen(box).reported(x), found.y, found.period, seen, abundance, height)
-    measures = _with_derivatives((ecology, box), (place, held, invader, isolated & ok & ~kink), known)
-    errors = None if ecology.run is None else errors_of(ecology, place, box, held, covariance, invader)
+    kind, tests, isolated = judge(point, box, held, abundance, covariance)
+    invader, height, invaded = best_invaders(ecology, x, found, box, evidence.unit, kink * thinnest_layer(x))
+    known = Measures(frozen(box).reported(x), found.y, found.period, evidence, abundance, height)
+    measures = _with_derivatives((ecology, box), (point, held, invader, isolated & ok & ~kink), known)
+    errors = None if ecology.run is None else errors_of(ecology, point, box, held, covariance, invader)
     return describe(
         ecology, found, measures, Verdict(kind, tests, kink, invader, invaded), errors, box, covariance, code, ok
     )
@@ -140,8 +140,8 @@ def _measures_jvp(primals: Any, tangents: Any) -> tuple[Measures, Measures]:
 
 
 def _measure_if_smooth(
-    ecology: Ecology, box: Box, place: Place, held: Array, invader: Array, smooth: Array
+    ecology: Ecology, box: Box, point: Evaluation, held: Array, invader: Array, smooth: Array
 ) -> Measures:
     """The measures of a point, whose derivatives are NaN unless it is `smooth`. Held traits move with their bounds."""
-    x = jnp.where(held, box.inside(place.x), place.x)
-    return mask(measure(ecology, box, x, place.found, held, invader), smooth)
+    x = jnp.where(held, box.inside(point.x), point.x)
+    return mask(measure(ecology, box, x, point.found, held, invader), smooth)

@@ -40,12 +40,12 @@ from .errors import Errors, errors_of
 from .invader import best_invaders, spread_points
 from .morphs import as_covariance
 from .results import TOO_MANY_POINTS, SingularPoint, SingularPoints, Thoroughness
-from .selection import Evidence, Place
+from .selection import Evaluation, Evidence
 from .singular_point import certified_search, point_at
 from .verdict import NONE, Stability, certify, classify, vanishes
 
-_BESIDE = 1e-8  # how far to either side of a point a kink is looked for, as a share of the range
-_FINEST_FEATURE = 0.025  # the share of the range over which an error in fitness is taken to vary
+_BESIDE = 1e-8  # how far to either side of a point a kink is looked for, as a fraction of the range
+_FINEST_FEATURE = 0.025  # the fraction of the range over which an error in fitness is taken to vary
 
 
 def singular_points(
@@ -201,10 +201,10 @@ def _scan_and_describe(
         return describe(ecology, found, measures, site.verdict, errors, box, covariance, code, shown)
 
     points = jax.vmap(described)(sites, measures, errors)
-    shares = np.concatenate([[0.0], 1 / (1 + np.exp(-grid[1:-1])), [1.0]])
-    survey = box.grid(shares), scan.gap, scan.several
+    fractions = np.concatenate([[0.0], 1 / (1 + np.exp(-grid[1:-1])), [1.0]])
+    survey = box.grid(fractions), scan.gap, scan.several
     result = SingularPoints(counts[0] * ok, Status(code), points, mask(neutral, ok), counts[1] * ok, *survey)
-    return (result, sites._replace(smooth=ok & (sites.smooth | ~real))), scan.needs_dynamics
+    return (result, sites._replace(smooth=ok & (sites.smooth | ~real))), scan.needs_retry
 
 
 def _whole_range(guild: Guild, lower: Array, upper: Array) -> Box:
@@ -234,10 +234,10 @@ def _judge_node(
     noise = found.accuracy.curvature * node.typical / width**2
     kink = ~on_bound & (turn != 0) & (jnp.sign(left) * jnp.sign(right) < 0)
     kink &= jnp.abs(right - left) > (1e3 * offset * jnp.abs(curvature) + noise) * width
-    place = Place(x, found, _scalar_evidence(value, curvature, slope, node.typical))
+    evaluation = Evaluation(x, found, _scalar_evidence(value, curvature, slope, node.typical))
     # Selection that reverses with no zero and no kink does so because the resident jumps to another attractor.
-    jumps = ~kink & ~vanishes(place, box)
-    code = jnp.where(real & ~held, certify(ecology, place, box, reverses=turn != 0), OK)
+    jumps = ~kink & ~vanishes(evaluation, box)
+    code = jnp.where(real & ~held, certify(ecology, evaluation, box, reverses=turn != 0), OK)
 
     value = jnp.where(kink, 0.0, value)
     curvature, slope = jnp.where(kink, right * jnp.inf, curvature), jnp.where(kink, turn * jnp.inf, slope)
@@ -259,10 +259,10 @@ def _judge_node(
     invader, height, invaded = where_needed(real, best_invaders, ecology, x, found, whole, node.unit, chunk=16)
     errors = None
     if ecology.run is not None:
-        errors = where_needed(real, errors_of, ecology, place, box, tests.held, jnp.ones(1), invader, chunk=16)
+        errors = where_needed(real, errors_of, ecology, evaluation, box, tests.held, jnp.ones(1), invader, chunk=16)
         errors = errors._replace(shift=jnp.where(on_bound, 0.0, errors.shift))
-    seen = _scalar_evidence(value, curvature, slope, node.typical)
-    measures = Measures(node.trait.reshape(1, 1), found.y, found.period, seen, abundance, height)
+    evidence = _scalar_evidence(value, curvature, slope, node.typical)
+    measures = Measures(node.trait.reshape(1, 1), found.y, found.period, evidence, abundance, height)
     smooth = on_bound | ~(kink | jumps | (jnp.abs(slope) <= noise))
     return measures, errors, code, _Site(node, Verdict(kind, tests, kink, invader, invaded), smooth)
 
@@ -331,24 +331,28 @@ def _search_from_starts(
 ) -> tuple[SingularPoints, Bool[Array, ""]]:
     lower, upper = (frozen(each).reshape(len(each), -1) for each in corners)
     box = Box.of(ecology, upper)
-    still, real = frozen(box), ecology.layout.unpadded_entries(len(lower))
-    shares = np.zeros((starts, lower.size))
-    shares[:, real] = spread_points(starts, len(real))
-    guesses = still.inside(still.moved(lower, shares.reshape(-1, *lower.shape) * still.shares(lower, upper)))
+    fixed_box, real = frozen(box), ecology.layout.unpadded_entries(len(lower))
+    fractions = np.zeros((starts, lower.size))
+    fractions[:, real] = spread_points(starts, len(real))
+    guesses = fixed_box.inside(
+        fixed_box.moved(lower, fractions.reshape(-1, *lower.shape) * fixed_box.fractions(lower, upper))
+    )
     # Newton's method is drawn to points that repel, past which selection leads to a bound. So some starts follow that.
-    places, codes, incomplete = jax.vmap(
+    evaluations, codes, incomplete = jax.vmap(
         lambda x, follow: certified_search(ecology, x, None, box, covariance, cycles, follow)
     )(guesses, np.arange(starts) % 3 == 2)
 
-    found = (codes == OK) & jnp.all((places.x >= lower) & (places.x <= upper), axis=(1, 2))
-    first, hits = _distinct(places.x, found, still)
-    count, order = jnp.sum(first), jnp.argsort(jnp.where(first, places.x[:, 0, 0], jnp.inf))
+    found = (codes == OK) & jnp.all((evaluations.x >= lower) & (evaluations.x <= upper), axis=(1, 2))
+    first, hits = _distinct(evaluations.x, found, fixed_box)
+    count, order = jnp.sum(first), jnp.argsort(jnp.where(first, evaluations.x[:, 0, 0], jnp.inf))
     chosen, filled = order[jnp.clip(jnp.arange(slots), 0, jnp.maximum(count - 1, 0))], jnp.arange(slots) < count
-    lost = jax.vmap(lambda place: place.found.guild_failure(ecology, ecology.as_traits(place.x)))(places)
+    lost = jax.vmap(lambda evaluation: evaluation.found.guild_failure(ecology, ecology.as_traits(evaluation.x)))(
+        evaluations
+    )
     bad = input_failure(ecology)
     code = first_failure((bad != OK, bad), (jnp.all(lost != OK), lost[0]), (count > slots, TOO_MANY_POINTS))
-    places, filled = jax.tree.map(lambda leaf: leaf[chosen], places), filled & (code == OK)
-    points = jax.vmap(lambda place: point_at(ecology, place, box, covariance, code))(places)
+    evaluations, filled = jax.tree.map(lambda leaf: leaf[chosen], evaluations), filled & (code == OK)
+    points = jax.vmap(lambda evaluation: point_at(ecology, evaluation, box, covariance, code))(evaluations)
 
     def blanked(leaf: Array) -> Array:  # by `where`, as a NaN derivative of the padding would spoil that of a sum
         blank = jnp.nan if eqx.is_inexact_array(leaf) else False if leaf.dtype == bool else leaf
@@ -367,7 +371,7 @@ def _distinct(x: Float[Array, "start morph axis"], found: Bool[Array, " start"],
     """Which starts were the first to find their point, and how many found it."""
 
     def compare(index: Array) -> tuple[Array, Array]:
-        same = found & (jnp.max(jnp.abs(box.shares(x[index], x)), axis=(1, 2)) < tolerance(1e-5))
+        same = found & (jnp.max(jnp.abs(box.fractions(x[index], x)), axis=(1, 2)) < tolerance(1e-5))
         return found[index] & (jnp.argmax(same) == index), jnp.sum(same)
 
     return jax.lax.map(compare, jnp.arange(len(x)))

@@ -35,7 +35,7 @@ def trait_field(
         depleted = ok & (False if others is None else jnp.any(others == 0))
         selection = jnp.where(ok, gradient(ecology, own, own, on), jnp.nan)
         unsolved = (on.code != OK) | (ok & ~jnp.all(jnp.isfinite(selection)))
-        return TraitField(selection, depleted, unsolved, on.abundance(ecology, own)), on.needs_dynamics
+        return TraitField(selection, depleted, unsolved, on.abundance(ecology, own)), on.needs_retry
 
     field, incomplete = jax.vmap(at)(traits)
     return field, jnp.any(incomplete)

@@ -17,7 +17,7 @@ from .._ecology import Ecology
 from .._fitness.growth_rate import NON_FINITE_GRADIENT
 from .._scale import Box
 from .morphs import NO_COEXISTENCE, as_matrix, by_morph, is_uncorrelated, variances_of
-from .selection import Place
+from .selection import Evaluation
 
 NON_FINITE_CURVATURE = define(
     35,
@@ -48,34 +48,34 @@ CSS, BRANCHING, REPELLER, GARDEN_OF_EDEN, BOUNDARY, DEGENERATE, NONE = range(len
 _MODERATE = 100.0  # the curvature, in typical rates, of a kernel that spans a tenth of the range
 
 
-def defect(ecology: Ecology, place: Place, box: Box) -> Int[Array, ""]:
+def defect(ecology: Ecology, point: Evaluation, box: Box) -> Int[Array, ""]:
     """The status if a morph is not alive on a solved attractor, or the evidence on its free traits is not finite."""
-    (x, found, seen), held = place, place.held(box)
+    (x, found, evidence), held = point, point.held(box)
     return first_failure(
         ((lost := found.guild_failure(ecology, ecology.as_traits(x))) != OK, lost),
         (~jnp.all(found.living(ecology, x)), NO_COEXISTENCE),
-        (~jnp.all(jnp.isfinite(seen.gradient)), NON_FINITE_GRADIENT),
-        (~jnp.all(jnp.isfinite(seen.curvature) | held[:, None] | held[..., None]), NON_FINITE_CURVATURE),
-        (~jnp.all(jnp.isfinite(seen.slope) | held | held[..., None, None]), NON_FINITE_SLOPE),
+        (~jnp.all(jnp.isfinite(evidence.gradient)), NON_FINITE_GRADIENT),
+        (~jnp.all(jnp.isfinite(evidence.curvature) | held[:, None] | held[..., None]), NON_FINITE_CURVATURE),
+        (~jnp.all(jnp.isfinite(evidence.slope) | held | held[..., None, None]), NON_FINITE_SLOPE),
     )
 
 
-def certify(ecology: Ecology, place: Place, box: Box, reverses: ArrayLike = False) -> Int[Array, ""]:
+def certify(ecology: Ecology, point: Evaluation, box: Box, reverses: ArrayLike = False) -> Int[Array, ""]:
     """OK if there is no defect, and selection on each trait presses it against a bound, vanishes, or `reverses`."""
-    code = defect(ecology, place, box)
-    return first_failure((code != OK, code), (~(vanishes(place, box) | reverses), NOT_SINGULAR))
+    code = defect(ecology, point, box)
+    return first_failure((code != OK, code), (~(vanishes(point, box) | reverses), NOT_SINGULAR))
 
 
-def vanishes(place: Place, box: Box) -> Array:
+def vanishes(point: Evaluation, box: Box) -> Array:
     """Whether the gradient is lost in rounding, or its slope puts a zero within 1e-7 of the range, in each direction.
 
     A small gradient proves nothing, as it is also small in the tail of a Gaussian. In a kink, the gradients of the
     two sides must cancel.
     """
-    (g, slope), seen = place.in_shares(box), place.seen
+    (g, slope), evidence = point.per_fraction(box), point.evidence
     directions, strengths, _ = svd(slope)
-    rounding = place.found.accuracy.gradient * seen.unit + tolerance(1e-14) * strengths[0]
-    cancel = (seen.jump[:, None] == 0) | (jnp.abs(g).reshape(place.x.shape) <= 0.01 * seen.jump[:, None])
+    rounding = point.found.accuracy.gradient * evidence.unit + tolerance(1e-14) * strengths[0]
+    cancel = (evidence.jump[:, None] == 0) | (jnp.abs(g).reshape(point.x.shape) <= 0.01 * evidence.jump[:, None])
     return jnp.all(jnp.abs(g @ directions) <= tolerance(1e-7) * strengths + rounding) & jnp.all(cancel)
 
 
@@ -125,28 +125,32 @@ def canonical_jacobian(slope: Array, abundance: Array, covariance: Array, held: 
 
 
 def judge(
-    place: Place, box: Box, held: Bool[Array, "morph axis"], abundance: Array, covariance: Array
+    point: Evaluation, box: Box, held: Bool[Array, "morph axis"], abundance: Array, covariance: Array
 ) -> tuple[Int[Array, ""], Stability, Bool[Array, ""]]:
     """The kind, the tests behind it, and whether the point is isolated. Held traits take no part in the tests."""
-    (x, found, seen), box, abundance, covariance = frozen((place, box, abundance, covariance))
+    (x, found, evidence), box, abundance, covariance = frozen((point, box, abundance, covariance))
     (morphs, axes), free, width = held.shape, ~held, box.width(x)
-    curvature = jnp.where(free[:, :, None] & free[:, None], seen.curvature * width[:, None] * width[:, :, None], 0.0)
-    slope = seen.slope.reshape(held.size, -1) * width.ravel() * width.reshape(-1, 1)
+    curvature = jnp.where(
+        free[:, :, None] & free[:, None], evidence.curvature * width[:, None] * width[:, :, None], 0.0
+    )
+    slope = evidence.slope.reshape(held.size, -1) * width.ravel() * width.reshape(-1, 1)
     slope = restricted(slope, free.ravel(), jnp.zeros(()))
     largest_slope, largest_curvature = largest(jnp.abs(slope)), largest(jnp.abs(curvature))
-    size = jnp.maximum(largest_curvature, largest_slope) + tolerance(1e-13) * seen.unit
+    size = jnp.maximum(largest_curvature, largest_slope) + tolerance(1e-13) * evidence.unit
     # The point is only so well located. Beyond the size of the rates, a curvature adds only its rounding error.
     smooth_noise = found.accuracy.curvature * jnp.maximum(
-        largest_slope, jnp.minimum(largest_curvature, _MODERATE * seen.unit)
+        largest_slope, jnp.minimum(largest_curvature, _MODERATE * evidence.unit)
     )
     smooth_noise += found.accuracy.cancellation * largest_curvature
-    noise = jnp.where(jnp.any(seen.jump > 0), tolerance(1e-13) * size, smooth_noise) + tolerance(1e-11) * seen.unit
+    noise = (
+        jnp.where(jnp.any(evidence.jump > 0), tolerance(1e-13) * size, smooth_noise) + tolerance(1e-11) * evidence.unit
+    )
     size = size + 2 * noise
     slope = restricted(slope, free.ravel(), size)
     tops = jax.vmap(lambda each, its: top_eigenvalue(restricted(each, its, size)))(curvature, free)
     isolated = svd(slope)[1][-1] > noise
 
-    jacobian = canonical_jacobian(seen.slope, abundance, covariance, held)
+    jacobian = canonical_jacobian(evidence.slope, abundance, covariance, held)
     mutable = (free & (variances_of(covariance) > 0)).ravel()
     moving = restricted(jacobian, mutable, largest(jnp.abs(jacobian)) + 1.0 * ~jnp.any(mutable))
     growth = jnp.sign(moving[0, 0]) if held.size == 1 else instability(moving, False)
@@ -164,7 +168,8 @@ def judge(
     kind = classify(attracts, top < 0, degenerate=degenerate, held=jnp.array(False))
     kind = classify(attracts, top < 0, degenerate=degenerate, held=jnp.any(held & ~box.fixed) & (kind == CSS))
     direction = (
-        jax.vmap(_steepest, (0, 0, by_morph(covariance)))(seen.curvature, free, covariance) * (tops > noise)[:, None]
+        jax.vmap(_steepest, (0, 0, by_morph(covariance)))(evidence.curvature, free, covariance)
+        * (tops > noise)[:, None]
     )
     margins = jnp.stack([top, slope[0, 0] if held.size == 1 else growth])
     return kind, Stability(held, top < -noise, attracts, strongly, direction, margins), isolated
