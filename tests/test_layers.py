@@ -71,6 +71,54 @@ def test_no_files_import_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) >= len(GRAPH)
 
 
+EVOLUTION_TREES = {
+    file.relative_to(ROOT / "jaxdyn/evolution").as_posix(): ast.parse(file.read_text(encoding="utf-8"))
+    for file in (ROOT / "jaxdyn/evolution").rglob("*.py")
+}
+ATTRACTORS = "_resident/attractors.py"
+
+
+def class_and_subclasses(name):
+    """The names of a class of `evolution` and of all its descendants there."""
+    classes = [node for tree in EVOLUTION_TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)]
+    children = [node.name for node in classes if name in map(ast.unparse, node.bases)]
+    return {name}.union(*map(class_and_subclasses, children))
+
+
+def functions_that_test_for(classes):
+    """The functions and classes of `evolution` in which `isinstance` or `issubclass` names one of these classes."""
+    return {
+        getattr(definition, "name", file)
+        for file, tree in EVOLUTION_TREES.items()
+        for definition in tree.body
+        for call in ast.walk(definition)
+        if isinstance(call, ast.Call) and ast.unparse(call.func) in ("isinstance", "issubclass")
+        if classes & {node.id for node in ast.walk(call.args[1]) if isinstance(node, ast.Name)}
+    }
+
+
+def test_only_the_top_of_an_evolutionary_call_tests_the_class_of_a_model():
+    models = {"Model", "Evolving", "FitnessModel"} | class_and_subclasses("Ecological")
+    making_an_ecology = {"check_model", "ecology_of", "ecology_of_one_guild", "_of_one_species"}
+    assert functions_that_test_for(models) == making_an_ecology | {"invasion_exponent", "_class_for"}
+
+
+def test_nothing_tests_the_class_of_an_ecology_or_an_attractor():
+    classes = class_and_subclasses("Ecology") | class_and_subclasses("Attractor")
+    assert {"GivenEcology", "OneGuildAmongOthers", "LongRun", "EquilibriumOrCycle"} <= classes
+    assert not functions_that_test_for(classes)
+
+
+def test_the_kinds_of_attractor_and_their_flags_are_known_only_beside_their_classes():
+    kinds = class_and_subclasses("Attractor") - {"Attractor"}
+    flags = {"cycling", "chaotic", "interpolated", "seemed_stiff", "may_conserve", "may_cycle", "fluctuating"}
+    for file, tree in EVOLUTION_TREES.items():
+        nodes = list(ast.walk(tree)) if file != ATTRACTORS else []
+        assert not kinds & {node.id for node in nodes if isinstance(node, ast.Name)}, file
+        read = {ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute) and node.attr in flags}
+        assert read <= {"self.cycling"}, file  # a public property of results
+
+
 def test_experiments_import_public_names_only():
     for file in (ROOT / "experiments").rglob("*.py"):
         ours = [name for name in imports(file) if name[0] == "jaxdyn"]
