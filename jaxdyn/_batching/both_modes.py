@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray, eval_jaxpr
 from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
@@ -30,19 +31,42 @@ class _Function(NamedTuple):
 
 
 def tangents_of(
-    forward: Callable[[Arrays], Arrays], reverse: Callable[[Arrays], Arrays], xs: Arrays, changes: Arrays, like: Arrays
+    forward: Callable[[Arrays], Arrays],
+    reverse: Callable[[Arrays], Arrays],
+    xs: Arrays,
+    changes: Arrays,
+    like: Arrays,
+    most_forward: int,
 ) -> list[Array]:
     """The change in the floats `forward(xs)`, which are shaped `like` these, for `changes` (each None or an array).
 
     `reverse` is the same function, written for reverse mode. Neither may close over traced values.
+    A gradient in up to `most_forward` numbers is found by forward mode, which is then the quicker.
     """
 
     def vjp(xs: Arrays, cotangents: Arrays, wanted: Indices) -> Arrays:
+        if sum(xs[i].size for i in wanted) <= most_forward:
+            return _vjp_by_forward_mode(forward, xs, cotangents, wanted)
         function, some = in_terms_of(lambda *xs: reverse(xs), xs, wanted), [xs[i] for i in wanted]
         traced = jax.make_jaxpr(lambda: jax.vjp(function, some)[1](list(cotangents))[0])()
         return eval_jaxpr(without_reverse_rules(traced).jaxpr, traced.consts)
 
     return _bind_jvp(_Function(forward, vjp, _shapes(like)), xs, changes)
+
+
+def _vjp_by_forward_mode(
+    function: Callable[[Arrays], Arrays], xs: Arrays, cotangents: Arrays, wanted: Indices
+) -> list[Array]:
+    flat, unflatten = ravel_pytree([xs[i] for i in wanted])
+
+    def entry(direction: Array) -> Array:
+        total = jnp.zeros((), flat.dtype)
+        for change, weight in zip(_along(function, xs, wanted, unflatten(direction)), cotangents, strict=True):
+            is_unused = (weight == 0) & ~jnp.isfinite(change)  # as is an output after the run has stopped
+            total += jnp.sum(weight * jnp.where(is_unused, 0.0, change))
+        return total
+
+    return unflatten(jax.vmap(entry)(jnp.eye(len(flat), dtype=flat.dtype)))
 
 
 def _shapes(arrays: Arrays) -> tuple[ShapedArray, ...]:
@@ -113,5 +137,5 @@ _primitive.def_abstract_eval(lambda *_, f: f.outputs)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch
-mlir.register_lowering(_primitive, mlir.lower_fun(lambda *xs, f: f.value(xs), multiple_results=True))
+mlir.register_lowering(_primitive, mlir.lower_fun(lambda *xs, f: kernels.per_cell(f.value)(xs), multiple_results=True))
 kernels.expansion("derivative")(lambda *xs, f: f.value(xs))

@@ -50,6 +50,8 @@ class Progress(NamedTuple):
 
 def resized(h: Scalar, ratio: Scalar, order: float, most: Any = 6.0) -> Scalar:
     """The step to try after one of length `h`, whose error was `ratio` times what is allowed."""
+    if order == 8:  # Its error swings more from one long step to the next. Square roots are quicker than a power.
+        return h * jnp.clip(0.75 / jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))), 0.2, most)
     return h * jnp.clip(0.85 * ratio ** (-1 / order), 0.2, most)
 
 

@@ -1,5 +1,6 @@
-"""The explicit solvers: diffrax's Runge-Kutta pairs in a lean form, and one generation of a map."""
+"""The explicit solvers: diffrax's Runge-Kutta pairs in a lean form, DOP853, and one generation of a map."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,13 +8,17 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Float
+
+from . import dop853
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
 Field = Callable[[Scalar, Vector], Vector]
 
 _LONGEST_SELECTED = 32
+_DOP853_REACH = 3.0  # times the fastest time scale; the method is stable up to 6.1
 
 # The interpolant of Tsitouras (2011), in the form of `QuarticInterpolation`.
 _TSIT5_BENDS = np.array([
@@ -75,13 +80,38 @@ class QuarticInterpolation(diffrax.AbstractLocalInterpolation):
         return self.y0 + s * (self.y1 - self.y0 + (1 - s) * (first + s * (second + s * third)))
 
 
-class RungeKutta(AbstractFieldSolver):
-    """The tableau of a diffrax `pair`, with its stages in a loop of fixed length. Only Tsit5 has an interpolant here.
+class AbstractExplicit(AbstractFieldSolver):
+    """A Runge-Kutta method whose last two stages are at the end of the step.
 
-    Unlike diffrax's own loop over stages, this one has derivatives in both modes with no further cost, and runs in
-    lanes. The state after a step is the change of y between its last two stages, and the change that
-    this made in h times the rate. The second is the larger where the step is longer than the fastest time scale.
+    Its state after a step is the change of y between those two, and the change that this made in h times the rate, in
+    units of the longest step that accuracy alone would ask for. The second is the larger where the system is stiff.
     """
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return jnp.zeros_like(y0), jnp.zeros_like(y0)
+
+
+def _stages(
+    field: Field, t0: Scalar, h: Scalar, y0: Vector, a: np.ndarray, nodes: np.ndarray, known: Array | None = None
+) -> Float[Array, "stage n"]:
+    """h times the rate at each stage of a tableau, after any that are `known`.
+
+    Unlike diffrax's own loop over stages, one of fixed length has derivatives in both modes with no further cost.
+    """
+
+    def stage(i: Array, carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
+        k = _with_row(*carry, i - 1)  # a stage late, or XLA would compute the rate once for each row
+        return k, h * field(t0 + row_of(nodes, i) * h, y0 + weighted_sum(row_of(a, i), k))
+
+    if known is None:
+        first, start = 0, (jnp.zeros((len(a), len(y0)), y0.dtype), jnp.zeros_like(y0))
+    else:
+        first, start = len(known), (jnp.pad(known, ((0, len(a) - len(known)), (0, 0))), known[-1])
+    return _with_row(*jax.lax.fori_loop(first, len(a), stage, start), len(a) - 1)
+
+
+class RungeKutta(AbstractExplicit):
+    """The tableau of a diffrax `pair`. Only Tsit5 has an interpolant here."""
 
     pair: Any
     interpolation_cls = QuarticInterpolation
@@ -89,24 +119,69 @@ class RungeKutta(AbstractFieldSolver):
     def order(self, terms: Any) -> int:
         return self.pair.order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return jnp.zeros_like(y0), jnp.zeros_like(y0)
-
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        tableau, h = self.pair.tableau, t1 - t0
+        tableau = self.pair.tableau
         a, nodes = lower_triangle(tableau.a_lower), np.append(0.0, tableau.c)
-
-        def stage(i: Array, carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
-            k = _with_row(*carry, i - 1)  # a stage late, or XLA would compute the rate once for each row
-            return k, h * terms.vf(t0 + row_of(nodes, i) * h, y0 + weighted_sum(row_of(a, i), k), args)
-
-        start = jnp.zeros((len(a), len(y0)), y0.dtype), jnp.zeros_like(y0)
-        k, last = jax.lax.fori_loop(0, len(a), stage, start)
-        k = _with_row(k, last, len(a) - 1)
+        k = _stages(lambda t, y: terms.vf(t, y, args), t0, t1 - t0, y0, a, nodes)
         y1, secant = y0 + weighted_sum(tableau.b_sol, k), (weighted_sum(a[-1] - a[-2], k), k[-1] - k[-2])
         bends = [weighted_sum(row, k) if isinstance(self.pair, diffrax.Tsit5) else 0 * y0 for row in _TSIT5_BENDS]
         dense = {"y0": y0, "y1": y1, "bends": jnp.stack(bends)}
         return y1, weighted_sum(tableau.b_error, k), dense, secant, diffrax.RESULTS.successful
+
+
+class SeventhOrderInterpolation(diffrax.AbstractLocalInterpolation):
+    """A polynomial whose `terms` are multiplied in turn by the share of the step that is done, and that is left."""
+
+    t0: Any  # pyright: ignore[reportIncompatibleVariableOverride]
+    t1: Any  # pyright: ignore[reportIncompatibleVariableOverride]
+    y0: Array
+    terms: Float[Array, "7 n"]
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+        length, change = self.t1 - self.t0, 0.0
+        s = (t0 - self.t0) / jnp.where(length == 0, 1.0, length)
+        for power in reversed(range(7)):
+            change = (change + self.terms[power]) * (1 - s if power % 2 else s)
+        return self.y0 + change
+
+
+class DOP853(AbstractExplicit):
+    """The eighth-order method of Hairer, Nørsett and Wanner (1993), which diffrax lacks.
+
+    Unlike `diffrax.Dopri8`, it is nearly as accurate between its steps as at their ends. That takes three more stages,
+    so `args` says whether anything within the step will be read.
+    """
+
+    interpolation_cls = SeventhOrderInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 8
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        stages = functools.partial(_stages, lambda t, y: terms.vf(t, y, None), t0, t1 - t0, y0)
+        k = stages(dop853.A[:13, :13], dop853.NODES[:13])
+        change = weighted_sum(dop853.A[12, :12], k[:12])
+
+        def bends() -> Float[Array, "4 n"]:
+            every = stages(dop853.A, dop853.NODES, k)
+            return jnp.stack([weighted_sum(row, every) for row in dop853.BENDS])
+
+        cubic = jnp.stack([change, k[0] - change, 2 * change - k[0] - k[12]])
+        higher = jax.lax.cond(unvmap_any(args), bends, lambda: jnp.zeros((4, len(y0)), y0.dtype))
+        dense = {"y0": y0, "terms": jnp.concatenate([cubic, jnp.where(args, higher, 0.0)])}
+
+        fifth, third = (weighted_sum(row, k[:12]) for row in dop853.ERRORS)
+        error = fifth * jax.lax.stop_gradient(_ratio_of_orders(fifth, third, jnp.abs(y0) + jnp.abs(change)))
+        secant = change - weighted_sum(dop853.A[11, :12], k[:12]), (k[12] - k[11]) / _DOP853_REACH
+        return y0 + change, error, dense, secant, diffrax.RESULTS.successful
+
+
+def _ratio_of_orders(fifth: Vector, third: Vector, size: Vector) -> Scalar:
+    """By how much the error falls from the third order to the fifth, and so again to the eighth."""
+    weights = 1 / (size + jnp.finfo(size.dtype).tiny)
+    high, low = jnp.sum((fifth * weights) ** 2), jnp.sum((third * weights) ** 2)
+    ratio = high / (high + 0.01 * low)
+    return jnp.where(ratio > 0, jnp.sqrt(ratio), 1.0)
 
 
 class Generation(AbstractFieldSolver):

@@ -19,7 +19,7 @@ from .._solve.curves.derivatives import tether, undefined_unless
 from .._solve.linear import generic_direction
 from .chebyshev import Chebyshev
 from .crossing import MOST_SURFACES, Crossing, step_across
-from .explicit import AbstractFieldSolver, Field, Generation, RungeKutta, Scalar, Vector
+from .explicit import DOP853, AbstractExplicit, AbstractFieldSolver, Field, Generation, Scalar, Vector
 from .positivity import Lost, at_rest_if_collapsed, emptied, examine, swamped_by_underflow, underflowing
 from .problem import DENSITY_UNDERFLOW, NOT_BANDED, STEP_TOO_LONG, Problem, shortest_step
 from .rosenbrock import Rodas5P
@@ -188,7 +188,7 @@ def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tup
         last = path, times[jnp.maximum(first - 1, 0)], times[first]
 
     stiff = jnp.array(False)
-    if isinstance(solver, RungeKutta):
+    if isinstance(solver, AbstractExplicit):
         moved, answered = (jnp.max(jnp.abs(part) / scale) for part in frozen(inner))
         stiff = answered > moved
     elif isinstance(solver, Chebyshev):
@@ -223,9 +223,8 @@ def _attempt(
     solver, noisy = guard.solver, problem.noise is not None
 
     def step(field: Field, y: Vector) -> tuple[Vector, tuple[Vector, Any, Any]]:
-        y1, error, dense, inner, result = solver.step(
-            _term(field), t0, t1, y, problem if noisy else None, carried, True
-        )
+        args = problem if noisy else _is_read_within(problem, t0, t1) if isinstance(solver, DOP853) else None
+        y1, error, dense, inner, result = solver.step(_term(field), t0, t1, y, args, carried, True)
         error = jnp.zeros_like(y1) if error is None else error
         if isinstance(solver, Rodas5P):
             error = jnp.where(_is_read_within(problem, t0, t1) & (jnp.abs(inner[1]) > jnp.abs(error)), inner[1], error)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._batching.both_modes import tangents_of
 from .._core.status import OK, mask
 from .._core.tracing import frozen, select
+from .._jax.kernels import per_cell
 from .._solve.bracket import first_positive
 from .._solve.curves.derivatives import tether, undefined_unless
 from .chebyshev import Chebyshev
@@ -25,6 +26,8 @@ from .problem import NOT_BANDED, STIFF, Problem
 from .rosenbrock import Rodas5P
 
 Solvers = tuple[diffrax.AbstractSolver, ...]
+
+_SMALL_STATE, _SMALL_OUTPUT = 16, 2**16
 
 
 class Path(NamedTuple):
@@ -126,7 +129,7 @@ _TERM = diffrax.ODETerm(lambda t, y, problem: problem.field(problem.timetable.or
 
 @eqx.filter_custom_jvp
 def _in_both_modes(inputs: tuple[Problem, Solvers], *, give_up: bool) -> tuple[Path, Outcome]:
-    return _in_turn(*inputs, give_up, None, probing=False)
+    return per_cell(functools.partial(_in_turn, probing=False))(*inputs, give_up, None)
 
 
 def _in_both_modes_jvp(primals: Any, tangents: Any, *, give_up: bool, scheduled: bool = False) -> Any:
@@ -140,7 +143,7 @@ def _in_both_modes_jvp(primals: Any, tangents: Any, *, give_up: bool, scheduled:
 
 @eqx.filter_custom_jvp
 def _probed(inputs: tuple[Problem, Solvers], *, give_up: bool) -> tuple[Path, Outcome]:
-    return _in_turn(*inputs, give_up, FORWARD, probing=True)
+    return per_cell(functools.partial(_in_turn, probing=True))(*inputs, give_up, FORWARD)
 
 
 _in_both_modes.def_jvp(_in_both_modes_jvp)
@@ -159,6 +162,10 @@ def _changes(problem: Problem, solvers: Solvers, path: Path, outcome: Outcome, t
         if eqx.is_array(x)
     ]
 
+    # Reverse mode costs about as much as four directions of forward mode, and far more where its loops dominate.
+    is_small = sum(leaf.size for leaf in like) <= _SMALL_OUTPUT and len(problem.y0) <= _SMALL_STATE
+    most_forward = 12 if is_small else 4
+
     def add(total: list[Array], solver: Any, used: Bool[Array, ""]) -> list[Array]:
         # A probe would double the cost of an explicit method, in each of the passes that reverse mode makes.
         schedule = frozen(outcome.schedule) if isinstance(solver, Chebyshev) else None
@@ -172,7 +179,7 @@ def _changes(problem: Problem, solvers: Solvers, path: Path, outcome: Outcome, t
             return jax.tree.leaves(eqx.filter(path, eqx.is_inexact_array))
 
         modes = functools.partial(outputs, FORWARD), functools.partial(outputs, reverse_for(len(problem.y0)))
-        found = tangents_of(*modes, xs, changes + [None] * (len(xs) - len(changes)), like)
+        found = tangents_of(*modes, xs, changes + [None] * (len(xs) - len(changes)), like, most_forward)
         return [jnp.where(used, new, old) for new, old in zip(found, total, strict=True)]
 
     total = add([jnp.zeros_like(leaf) for leaf in like], solvers[0], ~outcome.switched)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float
 
 from .._core.tracing import largest, tolerance
@@ -108,4 +109,6 @@ def regularising_shift(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     A step with the shifted Jacobian is a very long implicit Euler step, so it keeps conserved totals as they are.
     """
     matrix = jax.lax.stop_gradient(matrix)
-    return jnp.where(is_singular(matrix), tolerance(1e-8) * norm(balanced(matrix)), 0.0)
+    singular, zero = is_singular(matrix), jnp.zeros((), matrix.dtype)
+    size = jax.lax.cond(unvmap_any(singular), lambda: norm(balanced(matrix)), lambda: zero)  # which is slow to find
+    return jnp.where(singular, tolerance(1e-8) * size, 0.0)

@@ -66,7 +66,7 @@ def test_a_cells_bits_do_not_depend_on_its_batch_its_lane_or_the_threads(monkeyp
 
 @pytest.mark.parametrize("target", [gpu.TARGET, ir.Target(4, 4, 0), ir.Target(16, 16, 0)])
 def test_other_widths_and_the_layout_of_a_gpu(monkeypatch, target):
-    monkeypatch.setattr(cpu, "TARGET", target)
+    monkeypatch.setattr(cpu, "target_for", lambda *_: target)
     assert_as_xla(halvings, np.exp(np.linspace(0, 9, 37)), atol=1e-11)
     for seed in range(5):
         assert_as_xla(random_program(seed), *np.random.default_rng(seed).integers(0, 101, (3, 19, 100)))

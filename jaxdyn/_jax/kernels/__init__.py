@@ -129,7 +129,7 @@ def lowering(primitive: Primitive, describe: Callable[..., tuple[Batch, Callable
 
         def results(*operands: Array) -> list[Array]:
             batch, by_xla = describe(platform, *operands, **params)
-            return by_xla() if is_split or not batch.shape else choice.results(batch, operands, platform, by_xla)
+            return by_xla() if is_split else choice.results(batch, operands, platform, by_xla)
 
         return mlir.lower_fun(results)(context, *operands)
 

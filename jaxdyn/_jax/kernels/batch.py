@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from jaxtyping import Array
 
 from ..jaxprs import low_level
 from . import arrays
-from .graph import I64, UNROLLINGS, Graph, Node, TooLong
+from .graph import I64, UNROLLINGS, Graph, Node, TooLong, Unrolling
 from .rules import Limits, Translator, dtype_of, is_key
 
 
@@ -61,12 +62,12 @@ class Batch:
         return [x.reshape(self.shape + x.shape[1:]) for x in found]
 
 
-def graph_of(batch: Batch, limits: Limits) -> Graph:
+def graph_of(batch: Batch, limits: Limits, unrollings: Sequence[Unrolling] = UNROLLINGS) -> Graph:
     """The graph of any one cell of a batch. It does not depend on the length of the batch's first axis."""
-    for unrolling in UNROLLINGS[:-1]:
+    for unrolling in unrollings[:-1]:
         with contextlib.suppress(TooLong):
             return _translated(batch, limits, Graph(unrolling))
-    return _translated(batch, limits, Graph(UNROLLINGS[-1]))
+    return _translated(batch, limits, Graph(unrollings[-1]))
 
 
 def _translated(batch: Batch, limits: Limits, graph: Graph) -> Graph:

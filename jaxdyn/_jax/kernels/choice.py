@@ -11,13 +11,14 @@ from jaxtyping import Array
 from ..jaxprs import inner_jaxprs
 from . import cpu, gpu
 from .batch import Batch, graph_of
-from .graph import Unsupported
+from .graph import UNROLLINGS, Unsupported
 from .probe import kernels_work
 from .rules import Limits, is_key
 
 _LAUNCHERS = {"cpu": cpu, "cuda": gpu}
 _SETTINGS = ("auto", "on", "off", "explain")
-_FEWEST_CELLS = 16  # fewer leave lanes idle, and their time goes into Python anyway
+_FEWEST_CELLS = 16  # fewer repay a kernel only on a CPU, and only if they are small
+_SMALL_CELL = 256  # entries of an array, for each lane that is filled: XLA has vector code for longer ones
 _MOST_INNER_CELLS = 64  # or as many as there are outer ones
 _MOST_BUFFERS = 480  # CUDA takes 4096 bytes of arguments
 
@@ -47,7 +48,10 @@ def results(
 def by_kernel(batch: Batch, operands: Sequence[Array], platform: str) -> list[Array]:
     """The results of a batch by a kernel. `Unsupported` is raised before anything is compiled."""
     launcher = _LAUNCHERS[platform]
-    graph = graph_of(batch, Limits(launcher.most_entries(batch.count), max(batch.count, _MOST_INNER_CELLS)))
+    if batch.count < _FEWEST_CELLS:
+        graph = graph_of(batch, Limits(_SMALL_CELL * batch.count, _FEWEST_CELLS), UNROLLINGS[:-1])
+    else:
+        graph = graph_of(batch, Limits(launcher.most_entries(batch.count), max(batch.count, _MOST_INNER_CELLS)))
     _explain(batch, platform, f"one kernel of {graph.count} operations")
     words = [jax.random.key_data(x) if is_key(x) else x for x in operands]
     found = zip(launcher.launch(batch, graph, words), batch.program.out_avals, strict=True)
@@ -61,8 +65,8 @@ def _check(batch: Batch, platform: str) -> None:
         raise Unsupported("there are no kernels for this platform")
     if platform == "cuda" and setting() != "on":
         raise Unsupported("kernels have not been seen to run on a GPU, so need JAXDYN_KERNELS=on")
-    if batch.count < _FEWEST_CELLS:
-        raise Unsupported(f"it has fewer than {_FEWEST_CELLS} cells")
+    if batch.count < (1 if platform == "cpu" else _FEWEST_CELLS):
+        raise Unsupported("it has too few cells")
     if batch.program.effects:
         raise Unsupported("it has a side effect, such as a debug print")
     if len(batch.program.in_avals) + len(batch.program.out_avals) > _MOST_BUFFERS:

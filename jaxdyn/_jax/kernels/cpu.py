@@ -1,6 +1,7 @@
 """Launching a kernel on a CPU, with a cell in each vector lane and a share of the batch on each core."""
 
 import ctypes
+import functools
 import hashlib
 import os
 import re
@@ -23,7 +24,7 @@ from .ir import Target, code_of
 CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 _WIDTH = 8  # with AVX2, 4 lanes are as fast in 64 bits and slower in 32, and 16 spill too many registers
-TARGET = Target(_WIDTH, interleaved=_WIDTH, stack_bytes=0)  # XLA's threads have small stacks
+_SHORT_CODE = 6000  # operations. With AVX-512, such code waits for its own results, and two vectors fill the gaps
 _WORK_OF_A_THREAD = 20_000  # operations in the code, times groups of lanes: less does not repay waking a thread
 _SHARES_OF_A_THREAD = 64  # so that the threads finish together, though cells differ in cost
 _NAME = re.compile(r"jaxdyn_kernel_[0-9a-f]{32}")
@@ -37,20 +38,27 @@ def most_entries(cells: int) -> int:
     return 8192
 
 
+def target_for(batch: Batch, graph: Graph) -> Target:
+    """How many lanes suit a batch. No array is on the stack, as XLA's threads have small ones."""
+    is_wide = batch.count >= 4 * _WIDTH * CORES and graph.count <= _SHORT_CODE and "+avx512f" in _processor()[1]
+    width = 1 if batch.count == 1 else 2 * _WIDTH if is_wide else _WIDTH
+    return Target(width, interleaved=width, stack_bytes=0)
+
+
 def launch(batch: Batch, graph: Graph, operands: Sequence[Array]) -> list[Array]:
     """The results of a batch, as one operation of the traced program."""
-    outputs = batch.outputs()
-    code = code_of(graph, len(operands), len(outputs), TARGET)
-    text = code.text + handler_of(code, TARGET, len(operands), len(outputs))
+    outputs, target = batch.outputs(), target_for(batch, graph)
+    code = code_of(graph, len(operands), len(outputs), target)
+    text = code.text + handler_of(code, target, len(operands), len(outputs))
     name = f"jaxdyn_kernel_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     if name not in _loaded:
         machine = _machine()
         register({name: interruptible(lambda: machine.emit_object(llvm.optimised(text, machine)))})
 
-    groups = -(-batch.count // TARGET.width)
+    groups = -(-batch.count // target.width)
     threads = max(1, min(CORES, groups, groups * code.operations // _WORK_OF_A_THREAD))
-    share = TARGET.width * max(1, groups // (threads * _SHARES_OF_A_THREAD))
-    scratch = jax.ShapeDtypeStruct((max(threads * TARGET.interleaved * code.scratch_bytes // 4, 1),), np.uint32)
+    share = target.width * max(1, groups // (threads * _SHARES_OF_A_THREAD))
+    scratch = jax.ShapeDtypeStruct((max(threads * target.interleaved * code.scratch_bytes // 4, 1),), np.uint32)
     return list(jax.ffi.ffi_call(name, [*outputs, scratch])(as_words(batch.count, share, threads), *operands))[:-1]
 
 
@@ -75,7 +83,10 @@ def register(kernels: Mapping[str, bytes]) -> None:
             _loaded[name] = code
 
 
+@functools.cache
+def _processor() -> tuple[str, str]:
+    return llvm.binding().get_host_cpu_name(), llvm.binding().get_host_cpu_features().flatten()
+
+
 def _machine() -> Any:
-    binding = llvm.binding()
-    processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    return binding.Target.from_default_triple().create_target_machine(*processor, opt=1, jit=True)
+    return llvm.binding().Target.from_default_triple().create_target_machine(*_processor(), opt=1, jit=True)

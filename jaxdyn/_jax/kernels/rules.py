@@ -130,7 +130,7 @@ class Translator:
             if entries > self._limits.entries * (1 if self._loop_depth else _ONCE_ONLY):
                 raise Unsupported(f"a cell computes with an array of {entries} entries")
         if name in _BATCHES:
-            cells = math.prod(out.shapes[0][: len(params["axes"][0])])
+            cells = math.prod(params["shape"] if name == "per_cell" else operands[0].shape)
             if cells > self._limits.inner_cells:
                 raise Unsupported(f"a cell holds a batch of {cells}, which is better as a kernel of its own")
 

@@ -192,7 +192,7 @@ def autonomous_system(model: Model, state: Any, most_states: int) -> System:
     return system
 
 
-@compiled("none")
+@compiled(lambda system, *_: "vectors" if system.size > _LARGE else "none")
 def _solve(system: System, max_steps: int, thorough: bool) -> tuple[Equilibrium, Bool[Array, ""]]:
     """The result, and whether it needs the `thorough` search, which holds totals and keeps signs."""
     model, start, totals = system.model, system.start, None

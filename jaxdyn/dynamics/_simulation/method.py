@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._batching.jaxprs import operations_in
 from ..._core.memory import check_fits, float_bytes
 from ..._core.options import check_times_fit, whole_number
 from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, first_failure
@@ -18,7 +19,7 @@ from ..._core.tracing import as_floats, frozen, is_concrete, tolerance
 from ..._integrate.banded import Banded
 from ..._integrate.chebyshev import Chebyshev
 from ..._integrate.driver import FORWARD
-from ..._integrate.explicit import Generation, RungeKutta
+from ..._integrate.explicit import DOP853, Generation, RungeKutta
 from ..._integrate.problem import Problem
 from ..._integrate.rosenbrock import Dense, Iterative, Rodas5P
 from ..._integrate.solve import Outcome, Solvers, integrate
@@ -37,6 +38,9 @@ MAX_STEPS = 200_000
 
 _SOLVERS = ("auto", "explicit", "implicit", "banded", "stabilised")
 _MOST_DENSE = 2000
+_TIGHT = 1e-7
+_NOT_SMOOTH = """abs argmax argmin ceil clamp cond floor ge gt le lt max min reduce_max reduce_min rem round select_n
+sign sort while"""
 _DENSE_ENTRIES = 2**21  # by default, dense output keeps steps of this many entries in all
 
 
@@ -53,6 +57,7 @@ class Method(NamedTuple):
     controller: Any
     dense: bool
     noise: Volatility | None = None
+    tight: bool = False  # whether the tolerance would repay a method of high order
 
 
 def checked_times(ts: Any, discrete: bool) -> Float[Array, " time"]:
@@ -106,8 +111,10 @@ def checked_method(
             max_steps = min(max_steps * (1 + int(np.ptp(np.asarray(ts)) / float(longest)) // max_steps), 2**30)
     if densities is None and getattr(model, "_densities_only", False):
         densities = True
+    tight = (tolerance(1e-8) if rtol is None else float(rtol)) <= _TIGHT
     rtol, max_steps = None if rtol is None else as_floats(rtol, "rtol"), whole_number(max_steps, "max_steps", 1, 2**30)
-    return Method(solver, rtol, as_floats(atol, "atol"), max_steps, densities, dt, max_step, controller, bool(dense))
+    atol = as_floats(atol, "atol")
+    return Method(solver, rtol, atol, max_steps, densities, dt, max_step, controller, bool(dense), tight=tight)
 
 
 def check_memory(system: System, ts: Float[Array, " time"], method: Method) -> None:
@@ -232,10 +239,21 @@ def _pose(
         noise=None if method.noise is None else method.noise.of(system, ts[0], method.densities),
     )
     solvers = _solvers(model, problem, grid, band, method.solver, local=all(density.local for density in tracked))
+    if grid is None and method.solver == "auto" and method.tight and _suits_high_order(problem, solvers[0]):
+        solvers = DOP853(), *solvers[1:]
     if grid is not None and method.solver == "auto" and _is_banded(solvers[0]):  # which goes cell by cell
         implicit = solvers[0] if len(solvers) == 1 else Rodas5P(Iterative(grid.shape))
         problem = dataclasses.replace(problem, off_cpu=(Chebyshev(cells), implicit))
     return problem, solvers, grid, refusal
+
+
+def _suits_high_order(problem: Problem, solver: diffrax.AbstractSolver) -> bool:
+    """Whether the field is smooth, and nothing but the error keeps the steps of an explicit run short."""
+    limits = problem.dt, problem.max_step, problem.controller, problem.until, problem.timetable.period
+    if not isinstance(solver, RungeKutta) or any(each is not None for each in limits) or not problem.timetable.empty:
+        return False
+    traced = jax.make_jaxpr(lambda t, y: problem.field(t, y))(problem.ts[0], problem.y0)
+    return operations_in(traced.jaxpr).isdisjoint(_NOT_SMOOTH.split())
 
 
 def _is_banded(solver: diffrax.AbstractSolver) -> bool:

@@ -144,7 +144,7 @@ def transition(
     scale = frozen(jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1.0)))
     model = _Linearised(system, variances, logged, scale)
     whole = System(model, (y, jnp.eye(len(y)), jnp.zeros((len(y), len(y)))))
-    problem, solvers, _, refusal = pose(whole, span, policy._replace(densities=False))
+    problem, solvers, _, refusal = pose(whole, span, policy._replace(densities=False, tight=False))  # it is short
     relative = jnp.pad(logged & (y >= 0) & (not model.discrete), (0, 2 * len(y) ** 2))
     problem = dataclasses.replace(problem, watch=None, fatal=None, relative=relative)
     path, outcome = integrate(problem, solvers, adjoint=FORWARD if forward else None)

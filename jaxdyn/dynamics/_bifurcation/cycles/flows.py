@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...._batching.kernel import stored
 from ...._core.tracing import largest, tolerance
 from ...._integrate.explicit import Field
 from ...._integrate.flow import EIGHTH_ORDER, FlowController, flow
+from ...._jax.kernels import per_cell
 from ...._solve.curves.curve import Scalar
 from ..._cycles.period_map import _per_capita, precision, trace_amount
 from ..listing import end_named
@@ -52,30 +52,25 @@ class FlowCycles(CycleCurve):
         return jnp.append(change, 1.0) * jax.lax.rsqrt(self.frame.loops**2 + jnp.sum(change**2) / _DISTANCE**2)
 
     def shoot(self, z: Float[Array, " m+1"]) -> tuple[Float[Array, "m m+1"], Float[Array, " m"]]:
-        nodes, rest, frame = self.nodes(z), z[-3:], self.frame
-        waves = self._waves().T
+        nodes, rest = self.nodes(z), z[-3:]
         count, size = nodes.shape
+        allowed = precision() * np.append(1.0, np.full(size + 3, 10.0))[:, None]
 
-        def rate(u: Array, rest: Array, weights: Array) -> Array:
-            """Of a segment's state, its time and its phase."""
-            change = jnp.exp(rest[0]) / count * self.per_length(u, jnp.exp(rest[1]), rest[2])
-            return jnp.append(change, jnp.sum(weights * u) / count)
+        def segment(node: Array, cosines: Array, sines: Array) -> Float[Array, "n+2 column"]:
+            """Its end, time and phase; and then their derivatives in the node, and in the last three unknowns."""
 
-        def field(s: Scalar, x: Array) -> Array:
-            """The segments side by side, and then the three unknowns that they share, which do not change."""
-            angle = 2 * np.pi * frame.turns * s / count
-            cosine, sine = stored(jnp.cos(angle - np.array([0, np.pi / 2])))
-            states, weights = x[: size * count].reshape(size, count), waves.imag * cosine + waves.real * sine
-            return jnp.pad(jax.vmap(rate, (-1, None, -1), -1)(states, x[-3:], weights).ravel(), (0, 3))
+            def field(s: Scalar, x: Array) -> Array:
+                u, (log_length, log_period, p) = x[:size], x[-3:]
+                angle = 2 * np.pi * self.frame.turns * s / count
+                phase = jnp.sum((cosines * jnp.cos(angle) + sines * jnp.sin(angle)) * u)
+                change = jnp.exp(log_length) * self.per_length(u, jnp.exp(log_period), p)
+                return jnp.pad(jnp.append(change, phase) / count, (0, 3))
 
-        def opening(u: Array) -> Array:
-            return jnp.pad(jnp.vstack([self.held(u), jax.jacfwd(self.held)(u).T]), ((0, 3), (0, 2)))
+            opening = jnp.pad(jnp.vstack([self.held(node), jax.jacfwd(self.held)(node).T]), ((0, 3), (0, 2)))
+            start = jnp.hstack([opening, jnp.vstack([rest, np.eye(size + 3)[:, size:]])])
+            return across(field, start, allowed)[:, :-3].T
 
-        # The first row is the state, and the others are its derivatives in a segment's node and in those three.
-        segments = jax.vmap(opening, 0, -1)(nodes).reshape(size + 4, -1)
-        start = jnp.hstack([segments, jnp.vstack([rest, np.eye(size + 3)[:, size:]])])
-        last = across(field, start, precision() * np.append(1.0, np.full(size + 3, 10.0))[:, None])
-        last = last[:, :-3].reshape(size + 4, size + 2, count).T
+        last = jax.vmap(per_cell(segment))(nodes, self._waves().imag, self._waves().real)
         ends, slopes = last[..., 0], last[..., 1:]
         jacobian, gaps = self.joined(nodes, ends[:, :size], slopes[:, :size])
         sums = slopes[:, size:].swapaxes(0, 1)
@@ -152,12 +147,15 @@ class FlowCycles(CycleCurve):
 
     def outline(self, z: Float[Array, " m+1"], gains: Float[Array, " node"]) -> Outline:
         nodes, period = self.nodes(z), self.period(z)
-        rates = jax.vmap(lambda u: jnp.exp(z[-3]) / len(nodes) * self.per_length(u, period, z[-1]), -1, -1)
-        start, swing = jnp.pad(nodes, ((0, 0), (0, 1))).T, jnp.minimum(jnp.max(jnp.ptp(nodes, axis=0)), 1.0)
-        found = with_extremes(
-            lambda _, x: rates(x.reshape(start.shape)[:-1]).ravel(), start.ravel(), lambda size: swing + size / 100
-        )
-        ends, low, high = (x.reshape(start.shape).T for x in found)
+        swing = jnp.minimum(jnp.max(jnp.ptp(nodes, axis=0)), 1.0)
+
+        def rate(_: Scalar, x: Array) -> Array:
+            return jnp.exp(z[-3]) / len(nodes) * self.per_length(x[:-1], period, z[-1])
+
+        def segment(node: Array) -> tuple[Array, Array, Array]:
+            return with_extremes(rate, jnp.append(node, 0.0), lambda size: swing + size / 100)
+
+        ends, low, high = jax.vmap(per_cell(segment))(nodes)
         allowed = tolerance(1e-6) * gains[:, None]
         closes = jnp.all(jnp.abs(ends[:, :-1] - jnp.roll(nodes, -1, 0)) <= allowed * (swing + jnp.abs(nodes) / 100))
         closes &= jnp.abs(ends[:, -1].sum() - 1) <= allowed.sum()
