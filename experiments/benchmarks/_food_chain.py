@@ -11,6 +11,7 @@ import numpy as np
 import jaxdyn as jd
 
 START, END = np.array([0.8, 0.2, 8.0]), 200.0
+RANGES = (2.0, 4.0), (0.005, 0.02)  # of b1 and d2
 
 
 def rates(y: Any, b1: Any, d2: Any) -> list[Any]:
@@ -29,7 +30,7 @@ class FoodChain(jd.Model):
 
 
 def axes(side: int) -> dict[str, np.ndarray]:
-    return {"b1": np.linspace(2, 4, side), "d2": np.linspace(0.005, 0.02, side)}
+    return {"b1": np.linspace(*RANGES[0], side), "d2": np.linspace(*RANGES[1], side)}
 
 
 def cells(side: int) -> np.ndarray:
