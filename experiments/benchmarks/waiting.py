@@ -32,7 +32,9 @@ def _rows(name: str, folder: Path) -> list[Row]:
     cold, peak, _ = _process(folder, _SCRIPTS, name, "1")
     warm, warm_peak, _ = _process(folder, _SCRIPTS, name, "1.05")
     imports, computing = map(float, _process(folder, _SCRIPTS, name, "1.05", "twice")[2][-1].split())
-    baseline = ("SciPy", _process(folder, _SCRIPTS, "crypsis_by_scipy", "1")[0]) if name == "crypsis" else ("", math.nan)
+    baseline = (
+        ("SciPy", _process(folder, _SCRIPTS, "crypsis_by_scipy", "1")[0]) if name == "crypsis" else ("", math.nan)
+    )
     parts = f"import {imports:.1f} s, computing {computing:.2f} s"
     return [
         Row(f"{name}, empty cache", baseline[0], cold, baseline[1], "", cold - warm, peak),

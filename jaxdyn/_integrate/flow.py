@@ -14,10 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.tracing import frozen
 from .controller import resized
-from .crossing import Crossing, step_across
 from .driver import NO_TERM, AbstractController, PlainLoops, drive, stop_if
 from .explicit import AbstractFieldSolver, Field, RungeKutta, Scalar, Vector
-from .thresholds import find_thresholds
+from .thresholds import Crossing, find_thresholds, step_across
 
 EIGHTH_ORDER = RungeKutta(diffrax.Dopri8())
 
@@ -37,6 +36,8 @@ class Flow(NamedTuple):
     attempts: Int[Array, ""]
     level: Scalar  # of the event
     homing: Int[Array, ""]  # the secant steps taken towards it
+    crossed: Bool[Array, ""]  # whether the state has crossed a threshold
+    slid: Bool[Array, ""]  # whether it has gone along one
 
     @property
     def broken(self) -> Bool[Array, ""]:
@@ -57,8 +58,8 @@ class FlowController(AbstractController):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
         zero, count = jnp.zeros((), y0.dtype), jnp.int32(0)
-        step = zero + self.first_step
-        return step, Flow(zero, step, frozen(y0), frozen(y0), jnp.array(False), count, count, zero, count)
+        step, no = zero + self.first_step, jnp.array(False)
+        return step, Flow(zero, step, frozen(y0), frozen(y0), no, count, count, zero, count, no, no)
 
     def adapt_step_size(
         self,
@@ -78,11 +79,12 @@ class FlowController(AbstractController):
         homing, level, taken = now.homing, now.level, t1 - t0
         keep = ratio <= 1
         step = jnp.where(homing > 0, now.step, jnp.minimum(resized(taken, ratio, error_order, 5.0), self.max_step))
-        length, on_threshold = step, False
+        length, on_threshold, slid = step, False, now.slid
         if crossing is not None:
             step = jnp.where(keep & (taken < 0.5 * now.step), jnp.maximum(step, now.step), step)
             length = jnp.where(keep | (crossing.overshot > 0), jnp.minimum(step, crossing.room), step)
             keep, on_threshold = keep & (crossing.overshot == 0), crossing.reached > 0
+            slid |= crossing.slid > 0
         keep |= homing > 0
         y, t = jnp.where(keep, y1, y0), jnp.where(keep, t1, t0)
         if self.event is None:
@@ -94,7 +96,8 @@ class FlowController(AbstractController):
             arrived = (homing > _SECANT_STEPS) | ((homing > 0) & on_threshold)  # where the level may jump
             end = t + jnp.where(homing > 0, secant, length)
         low, high = jnp.minimum(now.low, y), jnp.maximum(now.high, y)
-        now = Flow(t, step, low, high, arrived, jnp.where(keep, 0, now.rejections + 1), now.attempts + 1, level, homing)
+        rejections, crossed = jnp.where(keep, 0, now.rejections + 1), now.crossed | (keep & on_threshold)
+        now = Flow(t, step, low, high, arrived, rejections, now.attempts + 1, level, homing, crossed, slid)
         ended = arrived | now.broken | ((now.attempts >= self.max_steps) & (homing == 0))
         return keep, t, end, False, now, stop_if(ended)
 

@@ -18,12 +18,11 @@ from .._core.tracing import frozen, select, tolerance
 from .._solve.curves.derivatives import tether, undefined_unless
 from .._solve.linear import generic_direction
 from .chebyshev import Chebyshev
-from .crossing import MOST_SURFACES, Crossing, step_across
 from .explicit import DOP853, AbstractExplicit, AbstractFieldSolver, Field, Generation, Scalar, Vector
 from .positivity import Lost, at_rest_if_collapsed, emptied, examine, swamped_by_underflow, underflowing
 from .problem import DENSITY_UNDERFLOW, NOT_BANDED, STEP_TOO_LONG, Problem, shortest_step
 from .rosenbrock import Rodas5P
-from .thresholds import Thresholds, find_thresholds
+from .thresholds import MOST_SURFACES, Crossing, Thresholds, find_thresholds, step_across
 from .timetable import first_after
 
 STOPPED = -1  # by `until`; it shares a field with the status codes
@@ -153,11 +152,15 @@ def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tup
         held &= ~jnp.repeat(jnp.any((-before > 30 * scale).reshape(-1, problem.cells), axis=1), problem.cells)
     slight = -after <= floor + still.atol * problem.fixed
     refused = jnp.any(held & ~slight & ~gone)
-    raised = jnp.where(held & slight, after, 0.0)
+    # An entry that a threshold has stopped at zero stays there whatever the parameters, so it loses its derivative too.
+    raised = jnp.where(held & slight, after if crossing is None else jnp.where(crossing.reached > 0, y1, after), 0.0)
     y1 = jnp.where(gone | swamped, 0.0, y1 - raised)
     if not (discrete or noisy):
         negligible = still.atol + still.rtol * jnp.abs(still.y0)
-        y1 -= jnp.where(emptied(before, after, h / _cornered_step(frozen(t0)), negligible), frozen(y1), 0.0)
+        empty = emptied(before, after, h / _cornered_step(frozen(t0)), negligible)
+        if crossing is not None:  # the next step must see a threshold at zero, for the sake of the derivatives
+            empty &= crossing.room > 2 * _cornered_step(frozen(t0))
+        y1 -= jnp.where(empty, frozen(y1), 0.0)
     if isinstance(solver, Chebyshev) and problem.cells is not None:
         y1 += _repayment(raised.reshape(-1, problem.cells), jnp.clip(after, 0.0, jnp.abs(after - before)))
     dip = jnp.where((before >= 0) & (y1 >= 0), jnp.where(still.relative, jnp.inf, 30 * scale), 0.0)

@@ -15,7 +15,8 @@ from .timetable import Timetable
 STEP_BUDGET = define(
     10,
     "step_budget",
-    "The integration ran out of steps, and stiffness is not the likely cause; raise max_steps.",
+    "The integration ran out of steps, and stiffness is not the likely cause; raise max_steps, or smooth a rate "
+    "that jumps with the state in over 64 places.",
 )
 STIFF = define(
     11, "stiff", 'The integration ran out of steps, and stiffness is the likely cause; use solver="implicit".'

@@ -186,8 +186,9 @@ def _error(
 
     cornered = (y >= 0) & (jolt >= share * y) & (jolt < 0.7 * step)
     along = jnp.where((y + h * rate) * y < 0, y / 2, y + h * rate)
-    probes = ((t1, along), (t0, y + outwards * jolt))
-    change = h * sum(jnp.abs(drift(t, jnp.where(cornered, y, moved)) - rate) for t, moved in probes)
+    probes = (t1, along), (t0, y + outwards * jolt), (t0, y - outwards * jolt)
+    later, above, below = (jnp.abs(drift(t, jnp.where(cornered, y, moved)) - rate) for t, moved in probes)
+    change = h * (later + jnp.fmax(above, below))  # the drift may jump on either side
     size = jnp.where(cornered, lifted, jnp.maximum(jnp.abs(y), ((y == 0) | (problem.y0 == 0)) * 1e-6 * peak.max()))
     ratio = jnp.maximum(
         beside(change, h * jnp.abs(rate) + jolt, size), beside(varied, h * jnp.abs(rate) + step, lifted)

@@ -170,7 +170,10 @@ def _growths(system: System, part: Array, rtol: Array, max_steps: Array, count: 
         )
         x, found = flow(lambda s, y: span * field(run.t + span * s, y), run.x * units, EIGHTH_ORDER, controller)
         x, growth = _orthonormal(x / units, run.x)
-        stretch = jnp.maximum(jnp.max(growth), 0) - jnp.minimum(jnp.min(growth), 0)
+        # A threshold can wipe out a perturbation at once, which no shorter piece would resolve.
+        wiped_out = (found.crossed | found.slid) & (growth < -2 * _STRETCH)
+        gradual, growth = jnp.where(wiped_out, 0.0, growth), jnp.where(wiped_out & found.slid, -jnp.inf, growth)
+        stretch = jnp.maximum(jnp.max(gradual), 0) - jnp.minimum(jnp.min(gradual), 0)
         keep = found.arrived & (stretch < 2 * _STRETCH)
         factor = jnp.where(keep, jnp.minimum(_STRETCH / stretch, jnp.minimum(100 / found.attempts, 3.0)), 0.25)
         piece = jnp.where(keep & (factor > 1), jnp.maximum(span * factor, run.piece), span * factor)

@@ -116,6 +116,12 @@ FORMS = {
     "index": lambda x, c: jnp.array([1.0, 3.0])[(x / c).astype(int)],
     "digitize": lambda x, c: jnp.array([1.0, 3.0, 7.0])[jnp.digitize(x, jnp.array([c, 9.0]))],
     "argmax": lambda x, c: jnp.array([5.0, 1.0, 3.0])[jnp.argmax(jnp.array([0.0, c, x]))],
+    "argsort": lambda x, c: jnp.array([7.0, 1.0, 3.0])[jnp.argsort(jnp.array([9.0, c, x]))[1]],
+    "equals the larger": lambda x, c: 1 + 2.0 * (x == jnp.maximum(x, c)),
+    "equals the least": lambda x, c: ((both := jnp.array([x, c])) == both.min()) @ jnp.array([1.0, 3.0]),
+    "both ways": lambda x, c: 1.0 * (x / c <= 1) + 3.0 * (x > c),
+    "clipped": lambda x, c: jnp.where(jnp.maximum(c - x, 0) > 0, 1.0, 3.0),
+    "checkpoint": jax.checkpoint(lambda x, c: jnp.where(x > c, 3.0, 1.0)),
     "branches": lambda x, c: jax.lax.cond(x < 9, lambda: jax.lax.cond(x < c, lambda: 1.0, lambda: 3.0), lambda: 0.0),
 }
 
@@ -131,6 +137,51 @@ def test_each_way_to_write_a_jump():
     values, slopes = jax.jvp(lambda c: jd.simulate(Stepped(c), 0.1 + 0 * c, [0, 1.05]).final, (c,), (1 + 0 * c,))
     np.testing.assert_allclose(values, 3.45 - 2 * c, rtol=1e-7)
     np.testing.assert_allclose(slopes, -2, rtol=1e-6)
+
+
+def test_a_long_step_that_lands_on_a_threshold():
+    class Accelerating(jd.Model):
+        c: float
+
+        def vector_field(self, t, y):
+            return jnp.where(y > self.c, 0.01, 0.02) * t
+
+    slopes = jax.vmap(jax.jacfwd(lambda c: jd.simulate(Accelerating(c), 288.0, [0, 20]).final))
+    np.testing.assert_allclose(slopes(288 + np.linspace(0.02, 0.9, 40)), 0.5, atol=1e-4)
+
+
+def test_removal_at_a_constant_rate_ends_at_zero():
+    class Treated(jd.Model):
+        capacity: float
+
+        def vector_field(self, t, y):
+            return y - self.capacity * jnp.array([jnp.sign(y[0]), y[1] > 0])
+
+    found = jax.jvp(lambda capacity: jd.simulate(Treated(capacity), [1.0, 1.5], [0, 20]).final, (2.0,), (1.0,))
+    np.testing.assert_allclose(found, 0, atol=1e-6)
+
+
+def test_two_slides_switch_independently():
+    class Gated(jd.Model):
+        def vector_field(self, t, y):
+            a, b = y[0] < 0.3, y[1] < 0.4
+            return jnp.array([a, b, a & b]) - y
+
+    for start in ([0, 0.1, 0], [1, 0.8, 0]):
+        np.testing.assert_allclose(jd.simulate(Gated(), start, [0, 20]).final, [0.3, 0.4, 0.12], rtol=1e-6)
+
+
+def test_foragers_in_the_best_of_three_patches_level_them():
+    class Patches(jd.Model):
+        def vector_field(self, t, y):
+            return jnp.array([0.4, 0.6, 1.0]) - 2 * jax.nn.one_hot(jnp.argmax(y), 3) * y
+
+    for start in ([1.0, 2, 3], [3.0, 2, 1], [2.0, 3, 1]):
+        np.testing.assert_allclose(jd.simulate(Patches(), start, [0, 40]).final, 1, rtol=1e-6)
+
+
+def test_a_slide_has_an_exponent_of_minus_infinity():
+    assert jd.lyapunov(Culled(s=-0.3), 10.0, 100).exponents[0] == -np.inf
 
 
 def test_a_rate_that_does_not_exist_beyond_its_threshold():

@@ -121,7 +121,7 @@ def test_the_setting(monkeypatch):
         monkeypatch.setenv("JAXDYN_KERNELS", value)
         return kernels_in(jax.vmap(per_cell(halvings)), cells)
 
-    assert (count("off"), count("ON"), count(""), count("", RATES[:3])) == (0, 1, 1, 0)
+    assert (count("off"), count("ON"), count(""), count("", RATES[:1])) == (0, 1, 1, 1)
     with pytest.raises(ValueError, match="JAXDYN_KERNELS must be one of"):
         count("yes")
 

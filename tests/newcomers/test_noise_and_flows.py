@@ -186,3 +186,23 @@ def test_algae_that_grow_only_by_day():
     model = DayAndNight(0.3)
     assert_allclose(jd.invasion_fitness(model, 0.3, 0.1), 0.3 * 0.005 / 0.1 - 0.013, rtol=1e-6)
     assert_allclose(jd.singular_point(model, 0.15).trait, 0.2, rtol=1e-6)
+
+
+class NoisyFishery(jd.Model):  # after Lande, Engen and Sæther (1995), with a limit to the effort
+    def vector_field(self, t, n):
+        return n * (0.5 * (1 - n / 1e6) - jnp.where(n > 5e5, 2.0, 0.0))
+
+    def volatility(self, t, n):
+        return 0.2 * n
+
+
+def test_the_stationary_stock_under_threshold_harvesting():
+    def moment(power, upper=3):
+        def density(x):
+            return x ** (power - 2) * np.exp(50 * (0.5 * (np.log(2 * x) - x) - 2 * max(np.log(2 * x), 0)))
+
+        return quad(density, 0, upper, points=[0.5], epsabs=0)[0]
+
+    stock = ends(NoisyFishery(), 4e5, 20) / 1e6
+    assert_mean(stock, moment(1) / moment(0))
+    assert_mean(stock < 0.5, moment(0, 0.5) / moment(0))

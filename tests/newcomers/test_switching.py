@@ -358,3 +358,56 @@ def test_a_fit_of_diauxic_growth_reaches_scipys_optimum():
     data = pd.DataFrame({"time": ts, "cells": cells})
     found = jd.fit(Diauxie(0.5, 0.6), data, free=("switch", "second"), noise="normal", initial=y0, free_initial=False)
     assert_allclose([found.estimates["switch"], found.estimates["second"]], best.x, rtol=1e-4)
+
+
+class Snowpack(jd.Model):  # a degree-day model, after Hock (2003), in millimetres and days
+    mean: float = 3.0
+
+    def vector_field(self, t, y):
+        warmth = self.mean - 10 * jnp.cos(2 * jnp.pi * t / 365)
+        melt = jnp.where((y[0] > 0) & (warmth > 0), 4 * warmth, 0.0)
+        snowfall = jnp.where(warmth < 1, 3.0, 0.0)
+        return jnp.array([snowfall - melt, 3 - snowfall + melt - 0.02 * y[1]])
+
+
+def test_snow_melts_until_none_is_left():
+    def reference(mean):
+        def warmth(t):
+            return mean - 10 * np.cos(2 * np.pi * t / 365)
+
+        def rate(t, y, on):
+            melt, snowfall = on * 4 * max(warmth(t), 0), 3.0 * (warmth(t) < 1)
+            return [snowfall - melt, 3 - snowfall + melt - 0.02 * y[1]]
+
+        thaw, rain, balance = (np.arccos((mean - level) / 10) * 365 / (2 * np.pi) for level in (0, 1, 0.75))
+        y = [0, 100]
+        for span in [(0, thaw), (thaw, rain)]:
+            y = solve_ivp(rate, span, y, args=(1,), **TIGHT).y[:, -1]
+        run = solve_ivp(rate, (rain, 365), y, args=(1,), events=event(lambda t, y, on: y[0], -1), **TIGHT)
+        # Snow that falls before the day of balance melts at once, and so runs off as rain does.
+        y = [0, 150 + (run.y[1, -1] - 150) * np.exp(-0.02 * (365 - balance - run.t[-1]))]
+        for span in [(365 - balance, 365 - thaw), (365 - thaw, 365)]:
+            y = solve_ivp(rate, span, y, args=(1,), **TIGHT).y[:, -1]
+        return y
+
+    assert_agree(lambda mean: jd.simulate(Snowpack(mean), [0, 100], [0, 365]).final, reference, 3.0)
+
+
+class ConstantRemoval(jd.Model):  # after Wang and Ruan (2004)
+    capacity: float = 2.0
+
+    def vector_field(self, t, y):
+        susceptible, infected = y
+        cases = 0.004 * susceptible * infected
+        return jnp.array([1 - 0.005 * susceptible - cases, cases - 0.2 * infected - self.capacity * jnp.sign(infected)])
+
+
+def test_treatment_at_full_capacity_ends_an_outbreak():
+    def reference(capacity):
+        def rate(t, y):
+            return [1 - 0.005 * y[0] - 0.004 * y[0] * y[1], (0.004 * y[0] - 0.2) * y[1] - capacity]
+
+        run = solve_ivp(rate, (0, 200), [200, 10], events=event(lambda t, y: y[1], -1), **TIGHT)
+        return 200 + (run.y[0, -1] - 200) * np.exp(-0.005 * (200 - run.t[-1]))
+
+    assert_agree(lambda c: jd.simulate(ConstantRemoval(c), [200, 10], [0, 200]).final.sum(), reference, 2.0)

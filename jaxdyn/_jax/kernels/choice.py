@@ -37,7 +37,7 @@ def results(
     """The results of a batch on a platform: by a kernel if that suits, and else `otherwise()`."""
     try:
         _check(batch, platform)
-        return by_kernel(batch, operands, platform)
+        return by_kernel(batch, operands, platform, if_small=batch.count < _FEWEST_CELLS)
     except Unsupported as reason:
         _explain(batch, platform, f"XLA, as {reason}")
     except Exception as error:  # a model may hold any JAX code, and a later JAX may give a primitive another form
@@ -45,10 +45,10 @@ def results(
     return otherwise()
 
 
-def by_kernel(batch: Batch, operands: Sequence[Array], platform: str) -> list[Array]:
+def by_kernel(batch: Batch, operands: Sequence[Array], platform: str, *, if_small: bool = False) -> list[Array]:
     """The results of a batch by a kernel. `Unsupported` is raised before anything is compiled."""
     launcher = _LAUNCHERS[platform]
-    if batch.count < _FEWEST_CELLS:
+    if if_small:
         graph = graph_of(batch, Limits(_SMALL_CELL * batch.count, _FEWEST_CELLS), UNROLLINGS[:-1])
     else:
         graph = graph_of(batch, Limits(launcher.most_entries(batch.count), max(batch.count, _MOST_INNER_CELLS)))

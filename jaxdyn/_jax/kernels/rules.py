@@ -131,7 +131,7 @@ class Translator:
                 raise Unsupported(f"a cell computes with an array of {entries} entries")
         if name in _BATCHES:
             cells = math.prod(params["shape"] if name == "per_cell" else operands[0].shape)
-            if cells > self._limits.inner_cells:
+            if cells > max(self._limits.inner_cells, 1):
                 raise Unsupported(f"a cell holds a batch of {cells}, which is better as a kernel of its own")
 
     def _in_loop(self, program: Any, operands: Sequence[Array]) -> list[Array]:

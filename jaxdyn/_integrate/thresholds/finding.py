@@ -14,16 +14,18 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Float, Int
 
-from .._batching.jaxprs import operations_in, pruned
-from .._core.tracing import bind_equation
-from .explicit import Field, Scalar, Vector
+from ..._batching.jaxprs import operations_in, pruned
+from ..._core.tracing import bind_equation
+from ..explicit import Field, Scalar, Vector
 
+Levels = Float[Array, " level"]
 Sides = Int[Array, " level"]  # 1 where a level is positive, -1 where it is not, and 0 to leave that to the state
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}  # the sign of a - b where each holds
 _ROUNDINGS = ("floor", "ceil", "round", "rem", "convert_element_type")
 _WHOLE_CALLS = ("searchsorted", "remainder", "floor_divide")  # functions of jax.numpy that have one threshold each
-_MOST_RIVALS = 64  # in an argmax, which becomes a chain of comparisons
+_BY_COMPARISON = ("sign", "argmax", "argmin", "sort", "eq")  # these are rewritten as comparisons
+_MOST_RIVALS = 64  # in a ranking
 _COPYING = ("broadcast_in_dim", "convert_element_type", "copy")
 _ZERO_AT_ZERO = ("abs", "atan", "div", "expm1", "integer_pow", "log1p", "neg", "pow", "sin", "sqrt", "square", "tanh")
 
@@ -32,7 +34,7 @@ class Reading(NamedTuple):
     """The rate of change, the levels, and the sides that the state is really on."""
 
     rate: Vector
-    levels: Float[Array, " level"]
+    levels: Levels
     sides: Sides
 
 
@@ -44,8 +46,13 @@ class Thresholds(eqx.Module):
     places: frozenset[int] = eqx.field(static=True)
     count: int = eqx.field(static=True)
 
-    def __call__(self, t: Scalar, y: Vector, held: Sides | None = None) -> Reading:
-        """The field, as if the state were on the sides `held`."""
+    def change(self, t: Scalar, y: Vector, forced: Sides, elapsed: Scalar | float, moved: Vector) -> Levels:
+        """The change of each level, to first order, as some time elapses and the state moves."""
+        t = jnp.asarray(t, y.dtype)
+        return jax.jvp(lambda t, y: self(t, y, forced).levels, (t, y), (jnp.zeros_like(t) + elapsed, moved))[1]
+
+    def __call__(self, t: Scalar, y: Vector, forced: Sides | None = None) -> Reading:
+        """The field, as if the state were on the sides `forced`."""
         levels, sides = [], []
 
         def apply(place: int, eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
@@ -56,11 +63,11 @@ class Thresholds(eqx.Module):
             start = sum(level.size for level in levels)
             levels.append(jnp.ravel(jump.level).astype(y.dtype))
             sides.append(jnp.where(jump.positive, 1, -1).astype(jnp.int32).ravel())
-            if held is None:
+            if forced is None:
                 return outputs
-            side = held[start : start + jump.level.size].reshape(jump.level.shape)
-            forced = jump.output(side > 0).astype(outputs[0].dtype)
-            return [jnp.where(side == 0, outputs[0], forced), *outputs[1:]]  # any others are its derivatives
+            side = forced[start : start + jump.level.size].reshape(jump.level.shape)
+            output = jump.output(side > 0).astype(outputs[0].dtype)
+            return [jnp.where(side == 0, outputs[0], output), *outputs[1:]]  # any others are its derivatives
 
         (rate,) = _evaluate(self.jaxpr, self.constants, [jnp.asarray(t, y.dtype), y], apply)
         return Reading(rate, jnp.concatenate(levels), jnp.concatenate(sides))
@@ -79,7 +86,7 @@ def find_thresholds(field: Field, t: Scalar, y: Vector) -> Thresholds | None:
 
 
 def _may_jump(jaxpr: Any) -> bool:
-    return bool(operations_in(jaxpr) & {*_COMPARISONS, *_ROUNDINGS, "sign", "argmax", "argmin", "lt_to", "le_to"})
+    return bool(operations_in(jaxpr) & {*_COMPARISONS, *_ROUNDINGS, *_BY_COMPARISON, "lt_to", "le_to"})
 
 
 def _aval(var: Any) -> Any:
@@ -118,23 +125,55 @@ def _inlined(traced: Any, inputs: Sequence[Any]) -> list[Array]:
         is_continuous = name == "_interp" and len(given) == 3  # with no values given for beyond its ends
         if eqn.primitive.name == "jit" and name not in _WHOLE_CALLS and not is_continuous:
             return _inlined(parameters["jaxpr"], given)
+        if name in ("checkpoint", "remat2"):
+            return _evaluate(parameters["jaxpr"], (), given, apply)
         is_branch = name == "cond" and not parameters.get("branches_platforms") and not eqn.effects
         if is_branch and any(_may_jump(branch.jaxpr) for branch in parameters["branches"]):
             cases = zip(*(_inlined(branch, given[1:]) for branch in parameters["branches"]), strict=True)
             return [jax.lax.select_n(given[0], *case) for case in cases]
-        if name in ("argmax", "argmin") and given[0].shape[parameters["axes"][0]] <= _MOST_RIVALS:
-            rivals = jnp.moveaxis(given[0], parameters["axes"][0], 0)
-            if jnp.issubdtype(rivals.dtype, jnp.floating):
-                return [_place_of_greatest(rivals if name == "argmax" else -rivals).astype(parameters["index_dtype"])]
-        return bind_equation(eqn, given)
+        outputs = bind_equation(eqn, given)
+        if name in ("max", "min", "reduce_max", "reduce_min"):
+            extremes.append(_Extreme(outputs[0], given, 1 if name.endswith("max") else -1))
+        is_real = bool(given) and eqn.primitive.name in _BY_COMPARISON and jnp.result_type(given[0]).kind == "f"
+        return (is_real and _by_comparison(eqn, given, outputs, extremes)) or outputs
 
+    extremes: list[_Extreme] = []
     return _evaluate(traced.jaxpr, traced.consts, inputs, apply)
 
 
-def _place_of_greatest(rivals: Float[Array, "rival ..."]) -> Int[Array, "..."]:
-    leads = rivals[1:] > jax.lax.cummax(rivals[:-1])
-    places = np.arange(1, len(rivals)).reshape(-1, *[1] * (rivals.ndim - 1))
-    return jnp.max(leads * places, axis=0, initial=0)
+class _Extreme(NamedTuple):
+    """The greatest (1) or the least (-1) of two rivals, or of the entries of one."""
+
+    value: Array
+    rivals: list[Array]
+    direction: int
+
+
+def _by_comparison(
+    eqn: JaxprEqn, given: list[Array], outputs: list[Array], extremes: list[_Extreme]
+) -> list[Array] | None:
+    """The outputs of a sign or a ranking, in terms of comparisons; or None if it is not of a form that is known."""
+    name, x, dtype = _name(eqn), jnp.asarray(given[0]), outputs[-1].dtype
+    if name == "sign":
+        return [(x > 0).astype(dtype) - (x < 0).astype(dtype)]
+    if name in ("argmax", "argmin") and x.shape[eqn.params["axes"][0]] <= _MOST_RIVALS:
+        rivals = jnp.moveaxis(x if name == "argmax" else -x, eqn.params["axes"][0], 0)
+        leads = rivals[1:] > jax.lax.cummax(rivals[:-1])
+        places = np.arange(1, len(rivals)).reshape(-1, *[1] * (rivals.ndim - 1))
+        return [jnp.max(leads * places, axis=0, initial=0).astype(dtype)]
+    is_argsort = name == "sort" and len(given) == 2 and eqn.params["num_keys"] == 1 and dtype.kind == "i"
+    if is_argsort and x.ndim == 1 and len(x) <= _MOST_RIVALS:
+        first, second = np.triu_indices(len(x), 1)
+        losers = jnp.where(x[first] > x[second], first, second)
+        ranks = jnp.sum(losers[:, None] == np.arange(len(x)), axis=0)
+        return [outputs[0], given[1][jnp.argsort(ranks)]]
+    for value, rivals, direction in extremes if name == "eq" else ():  # as in `x == x.max()`
+        entry = given[1] if given[0] is value else given[0] if given[1] is value else None
+        if len(rivals) == 2 and any(entry is rival for rival in rivals):
+            return [direction * (entry - rivals[entry is rivals[0]]) >= 0]
+        if entry is rivals[0] and value.ndim == 0 and rivals[0].size <= _MOST_RIVALS:
+            return [jnp.all(direction * (rivals[0][..., None] - rivals[0].ravel()) >= 0, axis=-1)]
+    return None
 
 
 def _fed_by_state(jaxpr: Any) -> list[int]:
@@ -150,7 +189,7 @@ def _fed_by_state(jaxpr: Any) -> list[int]:
         elif name == "searchsorted":
             jumps = len(eqn.invars) == 2 and _aval(eqn.invars[0]).ndim == 1
         else:
-            jumps = name in (*_COMPARISONS, *_ROUNDINGS, *_WHOLE_CALLS, "sign")
+            jumps = name in (*_COMPARISONS, *_ROUNDINGS, *_WHOLE_CALLS)
         if jumps:
             places.append(place)
         if not jumps or name in ("rem", "remainder"):
@@ -163,7 +202,7 @@ def _is_kink(threshold: JaxprEqn, jaxpr: Any) -> bool:
 
     It follows which values vanish on the threshold, and which would jump there. An exponent is taken to be positive.
     """
-    if _name(threshold) not in (*_COMPARISONS, "sign"):
+    if _name(threshold) not in _COMPARISONS:
         return False
     originals: dict[int, Any] = {}  # of the values that are only copies
 
@@ -177,13 +216,13 @@ def _is_kink(threshold: JaxprEqn, jaxpr: Any) -> bool:
             originals[id(eqn.outvars[0])] = identity(eqn.invars[0])
 
     zero, shape = ("number", 0.0), _aval(threshold.outvars[0]).shape
-    equal = {identity(var) for var in threshold.invars} | ({zero} if _name(threshold) == "sign" else set())
+    equal = {identity(var) for var in threshold.invars}  # the two values that are compared
     vanishing, jumping = equal.copy() if zero in equal else {zero}, {id(threshold.outvars[0])}
     for eqn in jaxpr.eqns:
         inputs, outputs = [identity(var) for var in eqn.invars], {id(var) for var in eqn.outvars}
         is_entrywise = all(_aval(var).shape == shape for var in eqn.outvars)
         name, cases = _name(eqn) if is_entrywise else None, set(inputs[1:])
-        power = eqn.params["y"] if name == "integer_pow" else -1 if name == "div" else 1
+        power = eqn.params["y"] if name == "integer_pow" else -1 if name == "div" else 1  # of its last input
         if power < 0 and inputs[-1] in vanishing:  # a pole can cancel a zero
             return False
         if (name == "mul" and vanishing & set(inputs)) or (name == "select_n" and cases <= vanishing):
@@ -209,8 +248,6 @@ def _jump_of(eqn: JaxprEqn, inputs: list[Array], output: Array) -> _Jump:
     name, x = _name(eqn), jnp.asarray(inputs[0])
     if name in _COMPARISONS:
         return _Jump(_COMPARISONS[name] * (x - inputs[1]), output, lambda positive: positive)
-    if name == "sign":
-        return _Jump(x, x > 0, lambda positive: jnp.where(positive, 1.0, jnp.where(x == 0, 0.0, -1.0)))
     if name == "searchsorted":
         walls = jnp.concatenate([jnp.full(1, -jnp.inf), x, jnp.full(1, jnp.inf)])
         return _between_walls(inputs[1] - walls[output], walls[output + 1] - inputs[1], output, output, 1)
