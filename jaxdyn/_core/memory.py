@@ -1,7 +1,7 @@
 """How much memory is free, and the refusal of work that needs more."""
 
 import contextlib
-import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -40,18 +40,17 @@ def room_on(devices: Sequence[Any]) -> int:
 
 def free_memory() -> int:
     """The bytes that this process may still take, as far as the system tells."""
-    limits = []
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, IndexError, ValueError):
-        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
-    with contextlib.suppress(OSError, IndexError):  # a container or a cluster job has a limit of its own
+    import psutil
+
+    limits = [psutil.virtual_memory().available]
+    with contextlib.suppress(OSError, IndexError):  # a container or a cluster job has a limit, which psutil ignores
         group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
         for folder in (group, *group.parents):
             with contextlib.suppress(OSError, ValueError):
                 limits.append(int(("/sys/fs/cgroup" / folder / "memory.max").read_text()))
-    with contextlib.suppress(OSError, IndexError, ValueError):  # as `ulimit -v` sets, on some clusters
-        allowed = int(Path("/proc/self/limits").read_text().split("Max address space")[1].split()[0])
-        taken = os.sysconf("SC_PAGE_SIZE") * int(Path("/proc/self/statm").read_text().split()[0])
-        limits.append(max(allowed - taken, 0))
-    return min(limits, default=2**34)
+    if sys.platform == "linux":  # some clusters limit the address space, with `ulimit -v`
+        process = psutil.Process()
+        allowed, _ = process.rlimit(psutil.RLIMIT_AS)
+        if allowed != psutil.RLIM_INFINITY:
+            limits.append(max(allowed - process.memory_info().vms, 0))
+    return min(limits)

@@ -121,7 +121,7 @@ class Status(eqx.Module):
 
 
 class SolverError(RuntimeError):
-    """A plain call failed. `.status` says why."""
+    """A solve failed outside `jit` and `vmap`. `.status` says why."""
 
     def __init__(self, message: str, status: Status | None = None) -> None:
         super().__init__(message)
@@ -151,7 +151,7 @@ _listener: contextvars.ContextVar[tuple[object, list[Status]] | None] = contextv
 def listening() -> Iterator[list[Status]]:
     """Collect the statuses that would have raised had they not been traced.
 
-    Only verbs called at this level are heard: for those in a further `jit`, `vmap` or loop, see `with_first_failure`.
+    Only calls at this level are heard: for those in a further `jit`, `vmap` or loop, see `with_first_failure`.
     """
     heard: list[Status] = []
     token = _listener.set((get_opaque_trace_state(), heard))
@@ -162,7 +162,7 @@ def listening() -> Iterator[list[Status]]:
 
 
 def report(status: Status, throw: bool, where: str = "") -> None:
-    """End a public verb: a plain call that failed raises. `where` is put before the status's sentence."""
+    """End a public function: outside `jit` and `vmap`, a failure raises. `where` precedes the status's sentence."""
     if not throw:
         return
     listener = _listener.get()

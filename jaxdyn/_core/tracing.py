@@ -1,4 +1,4 @@
-"""Telling plain calls from calls under `jit`, `vmap` and `grad`."""
+"""Telling calls with concrete values from calls under `jit`, `vmap` and `grad`."""
 
 import functools
 from collections.abc import Callable, Sequence

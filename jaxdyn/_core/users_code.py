@@ -17,7 +17,7 @@ _CURES = {
 }
 
 
-class _Untraceable(ValueError, TypeError):
+class UntraceableError(ValueError, TypeError):
     """Bad input to jaxdyn, and still a `TypeError`, as JAX's own errors are."""
 
 
@@ -39,4 +39,4 @@ def users_code(name: str) -> Iterator[None]:
             yield
     except tuple(_CURES) as error:
         cure = next(text for kind, text in _CURES.items() if isinstance(error, kind))
-        raise _Untraceable(f"{name} is compiled, so it {cure}.").with_traceback(error.__traceback__) from None
+        raise UntraceableError(f"{name} is compiled, so it {cure}.").with_traceback(error.__traceback__) from None

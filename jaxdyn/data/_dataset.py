@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Int
 
+from .._core.warning import JaxdynWarning
 from ._cells import Column, Lines, gaps
 from ._names import folded
 from ._table import Table
@@ -119,6 +120,7 @@ def _notice_slips(labels: Any, codes: Int[np.ndarray, " row"], places: Int[np.nd
         if first != code and not np.isin(places[codes == code], places[codes == first]).any():
             warnings.warn(
                 f"The labels {labels[first]!r} and {label!r} were kept apart; if they mean the same, spell them alike.",
+                JaxdynWarning,
                 stacklevel=4,
             )
 

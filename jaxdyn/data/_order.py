@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._core.warning import JaxdynWarning
 from ._cells import Column, Lines
 from ._codes import OR_PLAIN
 from ._names import calendar_unit, names_a_date
@@ -47,7 +48,11 @@ def check_is_time(name: str, times: Numbers, labels: list[Column]) -> None:
     if np.any(steps > 0) and np.any(steps < 0):
         raise ValueError(f"{name!r} is not in order, so it may not be the time; name the column or columns with time=.")
     if name == "T":
-        warnings.warn("Column 'T' was taken for the time, not a temperature; confirm it with time='T'.", stacklevel=3)
+        warnings.warn(
+            "Column 'T' was taken for the time, not a temperature; confirm it with time='T'.",
+            JaxdynWarning,
+            stacklevel=3,
+        )
 
 
 def check_no_wrap(

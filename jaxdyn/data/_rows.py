@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._core.text import suggest
+from .._core.warning import JaxdynWarning
 from ._bulk import Bulk, set_aside
 from ._cells import Cell, is_value
 
@@ -70,7 +71,9 @@ def _without_hashes(rows: list[Row]) -> list[Row]:
                 continue
             if like_data and re.fullmatch(r"#\w+", str(first)):
                 warnings.warn(
-                    f"Line {row.line} was left out as a comment; if {first} is a label, rename it.", stacklevel=4
+                    f"Line {row.line} was left out as a comment; if {first} is a label, rename it.",
+                    JaxdynWarning,
+                    stacklevel=4,
                 )
             rows[i] = row._replace(cells=[bare, *rest])
     return [row for row in rows if any(cell != "" for cell in row.cells)]

@@ -17,7 +17,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 class Forcing(eqx.Module):
     """A table of conditions against time, to be a field of a model and called as `self.rain(t)`.
 
-    Every verb ends its steps on the knots, so no event in the table is stepped over. Before the first knot and after
+    Every solver ends steps on the knots, so no event in the table is stepped over. Before the first knot and after
     the last, the value stays as it is there. A fit takes that only from a table in steps or of one brief event, and
     refuses a record that ends too soon. For a table that repeats, call it with `t % period`.
 

@@ -17,6 +17,7 @@ from .._core.second_pass import in_two_passes
 from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, first_failure
 from .._core.text import number
 from .._core.tracing import as_floats, frozen, is_concrete, is_plain
+from .._core.warning import JaxdynWarning
 from ..dynamics._model import System
 from ..dynamics._parameters import admissible
 from ..dynamics._periodic import WRONG_PERIOD, breaks_period
@@ -48,6 +49,7 @@ def check_model(model: Any, *, guilds: bool = False) -> None:
     if not jax.config.read("jax_enable_x64"):
         warnings.warn(
             "JAX is in 32-bit mode, in which selection gradients have few correct digits; set JAX_ENABLE_X64=1.",
+            JaxdynWarning,
             stacklevel=3,
         )
 

@@ -16,6 +16,7 @@ from .._core.compiling import compiled
 from .._core.options import whole_number
 from .._core.status import OK, SolverError, Status, define, first_failure, mask, report
 from .._core.tracing import frozen, is_concrete, is_untransformed, tolerance
+from .._core.warning import JaxdynWarning
 from .._solve.implicit import implicit_root
 from ..dynamics._parameters import admissible
 from ._calibration import Calibration
@@ -133,7 +134,7 @@ def calibrate(
         if throw and result.status.code == BAD_START:
             _explain(loss, model, result.status)
         for text in result.warnings:
-            warnings.warn(text, stacklevel=2)
+            warnings.warn(text, JaxdynWarning, stacklevel=2)
     report(result.status, throw)
     return result
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._core.options import whole_number
 from .._core.status import OK, SolverError, report
 from .._core.tracing import frozen, is_concrete
+from .._core.warning import JaxdynWarning
 from .._integrate.problem import STEP_BUDGET, STIFF
 from .._jax.interrupts import DaemonPool
 from ..dynamics._model import Model
@@ -190,7 +191,7 @@ def fit(
         if throw and best.code == BAD_START:
             raise SolverError(result._failure(), result.status)
         for text in result.warnings:
-            warnings.warn(text, stacklevel=2)
+            warnings.warn(text, JaxdynWarning, stacklevel=2)
     report(result.status, throw)
     return result
 

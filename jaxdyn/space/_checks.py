@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.status import define
+from .._core.warning import JaxdynWarning
 from ._axis import Axis
 from ._tracking import Tracked
 
@@ -34,7 +35,7 @@ _MARGIN = 0.05  # the share of the grid that counts as near a wall
 _SETTLING = 0.02  # the share of a run in which a sharp start may smooth out
 
 
-class GridWarning(UserWarning):
+class GridWarning(JaxdynWarning):
     """A run finished, but its grid was too short or too coarse for it."""
 
 

@@ -24,6 +24,7 @@ class AbstractGeometry(eqx.Module):
     upper: Any = eqx.field(static=True)
     cells: Any = eqx.field(static=True)
     boundary: Any = eqx.field(static=True)
+    _bits: bytes | None = eqx.field(static=True)  # the habitat, with a bit for each cell
 
     def _lay_out(self, lower: Any, upper: Any, cells: Any, boundary: Any) -> None:
         if not is_concrete((lower, upper, cells)):
@@ -85,9 +86,9 @@ class AbstractGeometry(eqx.Module):
     @property
     def habitat(self) -> Bool[np.ndarray, "*cell"] | None:
         """Which cells belong to the habitat, or None if the grid was given no mask."""
-        if (bits := getattr(self, "_bits", None)) is None:
+        if self._bits is None:
             return None
-        return np.unpackbits(np.frombuffer(bits, np.uint8), count=self._size).reshape(self.shape).astype(bool)
+        return np.unpackbits(np.frombuffer(self._bits, np.uint8), count=self._size).reshape(self.shape).astype(bool)
 
     @property
     def _size(self) -> int:

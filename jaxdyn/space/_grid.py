@@ -3,9 +3,8 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,15 +44,9 @@ class Grid(AbstractSummaries):
         [1.0, -2.0, 1.0]
     """
 
-    if not TYPE_CHECKING:
-
-        def __new__(cls, *args: Any, habitat: Any = None, **options: Any) -> "Grid":
-            return super().__new__(_MaskedGrid if cls is Grid and habitat is not None else cls)
-
     def __init__(self, lower: Any, upper: Any, cells: Any, *, boundary: Any = "no_flux", habitat: Any = None) -> None:
         self._lay_out(lower, upper, cells, boundary)
-        if habitat is not None:
-            self._bits = self._packed(habitat)
+        self._bits = None if habitat is None else self._packed(habitat)
 
     def __repr__(self) -> str:
         ends = [", ".join(f"{x:g}" for x in np.ravel(end)) for end in (self.lower, self.upper)]
@@ -231,13 +224,6 @@ class Grid(AbstractSummaries):
         if not np.all((known >= 0) & (known < np.inf)):
             raise ValueError(f"A diffusion coefficient must be finite and not negative; the least is {known.min():g}.")
         return Coefficient(D, landscape), None
-
-
-class _MaskedGrid(Grid):
-    """A sweep records every field of a grid, so a grid with no habitat must have no field for one."""
-
-    _bits: bytes = eqx.field(static=True)
-    __init__, __repr__ = Grid.__init__, Grid.__repr__
 
 
 def _sum(terms: Iterable[Array]) -> Array:

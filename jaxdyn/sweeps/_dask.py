@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from .._core.warning import JaxdynWarning
 from ..dynamics._parameters import Parametrised
 from ._batches import Batches, Finished, timed
 from ._cells import Cells
@@ -69,6 +70,7 @@ def run_on_cluster(client: Any, job: Job, batches: Batches, width: int) -> Gener
         warnings.warn(
             f"The scheduler at {client.scheduler.address} has no workers yet, so the sweep waits for one. "
             f"Start one with `dask worker {client.scheduler.address}`, unless the cluster starts its own.",
+            JaxdynWarning,
             stacklevel=4,
         )
     name = uuid.uuid4().hex

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import json
 import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -167,22 +166,21 @@ def _same_values(a: np.ndarray, b: np.ndarray) -> bool:
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
     """Be the only writer. The system drops the lock when the process ends, however it ends."""
+    import filelock
+
     (path / LOCK).parent.mkdir(parents=True, exist_ok=True)
-    with (path / LOCK).open("ab") as file:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise ValueError(f"{path} is in use by another sweep; wait for it, or choose another store.") from None
-            raise ValueError(
-                f"{path} cannot be locked ({error.strerror}), so two sweeps could spoil each other's cells; put the "
-                "store on a disk that has locks, such as a local one, and copy it afterwards."
-            ) from None
+    # The file stays, as it marks a store. That also rules out filelock's fallback, which outlives a killed process.
+    lock = filelock.FileLock(path / LOCK, blocking=False, preserve_lock_file=True)
+    try:
+        held = lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(f"{path} is in use by another sweep; wait for it, or choose another store.") from None
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            raise
+        raise ValueError(
+            f"{path} cannot be locked ({error.strerror}), so two sweeps could spoil each other's cells; put the "
+            "store on a disk that has locks, such as a local one, and copy it afterwards."
+        ) from None
+    with held:
         yield

@@ -29,7 +29,7 @@ from ._outputs import Output, collect, named
 _CPU_LANES, _CPU_ENTRIES = 128, 2**17  # the entries of the largest array, over all lanes: it should stay in cache
 _ACCELERATOR_LANES, _ACCELERATOR_ENTRIES = 2**16, 2**24
 _CALL_CELLS, _CALL_BYTES = 2**13, 2**20
-_LARGE_SWEEP = 1024  # cells, from which on even quick verbs are worth optimising
+_LARGE_SWEEP = 1024  # cells, from which on even quick solves are worth optimising
 
 
 class _Cell(eqx.Module):

@@ -128,7 +128,9 @@ def _versions() -> str:
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    """The fields of a dataclass, without private ones that hold nothing."""
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return {name: held for name, held in fields.items() if held is not None or not name.startswith("_")}
 
 
 def _name(value: Any) -> str:
@@ -186,8 +188,6 @@ class InMemory:
 
 def in_units(nbytes: float) -> str:
     """A size such as "1.2 GB"."""
-    for unit in ("kB", "MB", "GB", "TB", "PB"):
-        nbytes /= 1000
-        if nbytes < 999.5 or unit == "PB":
-            return f"{nbytes:.3g} {unit}"
-    raise AssertionError
+    from rich import filesize
+
+    return filesize.decimal(int(nbytes))

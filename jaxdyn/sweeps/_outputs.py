@@ -95,7 +95,7 @@ def collect(
         (~admitted, INVALID_PARAMETERS), *((jnp.any(each != OK), each[jnp.argmax(each != OK)]) for each in codes)
     )
     solved = code == OK
-    # Verbs pad their arrays with NaN, perhaps wholly, so an array counts only if it is all NaN and no verb vouches.
+    # Solvers pad arrays with NaN, perhaps wholly, so an array counts only if it is all NaN and `fn` called none.
     suspect = [a for a in arrays.values() if eqx.is_inexact_array(a) and (a.size == 1 or (a.size and not statuses))]
     code = first_failure((~solved, code), *((~jnp.any(jnp.isfinite(a)), NON_FINITE_OUTPUT) for a in suspect))
     for name, output in outputs.items():

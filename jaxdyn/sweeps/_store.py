@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Int
 
+from .._core.warning import JaxdynWarning
 from ._chunks import Files, chunk_shape, pieces
 from ._folder import check_same_code, check_same_sweep, is_vacant, locked, lost_metadata, read_record, store_path
 from ._layout import Layout, in_units
@@ -49,12 +50,20 @@ def open_sweep(store: str | os.PathLike[str]) -> "xr.Dataset":
     read_record(path)
     files = Files(path, "r")
     for file in files.check_coordinates():
-        warnings.warn(f"There is no {file}, so that axis reads as 0. Unless it was 0, the file is lost.", stacklevel=2)
+        warnings.warn(
+            f"There is no {file}, so that axis reads as 0. Unless it was 0, the file is lost.",
+            JaxdynWarning,
+            stacklevel=2,
+        )
     for file in lost_metadata(path):
-        warnings.warn(f"{file} is lost or damaged. The result is whole, and the sweep would mend it.", stacklevel=2)
+        warnings.warn(
+            f"{file} is lost or damaged. The result is whole, and the sweep would mend it.", JaxdynWarning, stacklevel=2
+        )
     dataset = files.dataset()
     if left := count_statuses(dataset["status"])[UNFINISHED]:
-        warnings.warn(f"{left} of the {dataset['status'].size} cells in {path} are unfinished.", stacklevel=2)
+        warnings.warn(
+            f"{left} of the {dataset['status'].size} cells in {path} are unfinished.", JaxdynWarning, stacklevel=2
+        )
     return dataset
 
 
@@ -187,7 +196,11 @@ def _check_can_store(path: Path, layout: Layout) -> None:
     nbytes = layout.cells.count * layout.cell_bytes
     free = shutil.disk_usage(next(folder for folder in (path, *path.absolute().parents) if folder.exists())).free
     if nbytes > free:
-        warnings.warn(f"The result is {in_units(nbytes)} uncompressed; the disk has {in_units(free)}.", stacklevel=6)
+        warnings.warn(
+            f"The result is {in_units(nbytes)} uncompressed; the disk has {in_units(free)}.",
+            JaxdynWarning,
+            stacklevel=6,
+        )
 
 
 def _create(path: Path, layout: Layout) -> None:

@@ -1,6 +1,7 @@
 """The slips that a newcomer from NumPy or R makes are named, and never give a result."""
 
 import math
+import traceback
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,33 @@ def test_in_a_rate(rate, error, message):
 
     with pytest.raises(error, match=message):
         jd.simulate(Slip(), [1, 1], [0, 1])
+
+
+@pytest.mark.parametrize(
+    ("rate", "error", "own_line"),
+    [
+        (lambda trait, env: 1 - env.density.sum(), AttributeError, "env.density.sum()"),
+        (lambda trait, env: 1 if trait > 0 else 0, ValueError, "if trait > 0"),
+        (lambda trait, env: jnp.ones(3), ValueError, "growth returned shape"),
+    ],
+)
+def test_the_traceback_leads_straight_to_the_slip(rate, error, own_line, monkeypatch):
+    class Slip(jd.EvolutionaryModel):
+        trait_bounds = (0, 1)
+
+        def growth(self, trait, env):
+            return rate(trait, env)
+
+    def shown():
+        with pytest.raises(error) as caught:
+            jd.singular_points(Slip())
+        assert own_line in "".join(traceback.format_exception(caught.value))
+        return len(traceback.extract_tb(caught.tb))
+
+    monkeypatch.delenv("JAXDYN_TRACEBACK", raising=False)
+    assert shown() <= 12
+    monkeypatch.setenv("JAXDYN_TRACEBACK", "1")
+    assert shown() > 20
 
 
 def test_in_a_fitness_and_on_a_lattice():

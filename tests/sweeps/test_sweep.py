@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jaxdyn as jd
 from jaxdyn._core.compiling.program import Program
@@ -208,7 +207,7 @@ class Counted(jd.Model):
         ({"batch_size": 0}, "whole number from 1"),
         ({"dims": {"path": ("a", "b")}}, "cannot have dimensions"),
         ({"coords": {"time": [1]}}, "must be 3 numbers"),
-        ({"fn": lambda m: m.r + jnp.zeros(10**7), "axes": {"r": np.ones(10**6)}}, "1,000,000 cells and needs 80 TB"),
+        ({"fn": lambda m: m.r + jnp.zeros(10**7), "axes": {"r": np.ones(10**6)}}, "1,000,000 cells and needs 80.0 TB"),
         ({"axes": dict.fromkeys("rKh", np.ones(10**4))}, "1,000,000,000,000 cells"),
     ],
 )

@@ -17,6 +17,7 @@ import jax.extend.backend
 from .. import cache
 from ..devices import came_from_a_shards_value, in_shard_map, outside_shard_map
 from ..tracing import is_staging
+from ..warning import IncompleteWarning
 from .executable import Tier, keep, key_of, recall
 from .fingerprint import array_digest, digest_of
 from .fresh import Retracer, in_context
@@ -39,6 +40,7 @@ from .recording import (
     with_functions_unwrapped,
     with_functions_wrapped,
 )
+from .tracebacks import shorten_traceback
 from .trees import Static, joined, split
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -153,6 +155,7 @@ def bind(function: Callable[..., Any], args: tuple[Any, ...], tier: Tier) -> Cal
     except Exception as error:
         if in_shard_map() and came_from_a_shards_value(error):
             raise ValueError(_CLOSURE_IN_SHARD) from error
+        shorten_traceback(error)
         raise
     if call.tracers and in_shard_map():
         raise ValueError(_CLOSURE_IN_SHARD)
@@ -343,9 +346,9 @@ SIDE_CHANNELS.append(_noting)
 
 
 def warn_at_each_call(message: str) -> None:
-    """Give a `RuntimeWarning` that was found while tracing, now and whenever the compiled code is used."""
+    """Give a warning that was found while tracing, now and whenever the compiled code is used."""
     if (notes := _notes.get()) is None:
-        warnings.warn(message, RuntimeWarning, stacklevel=6)
+        warnings.warn(message, IncompleteWarning, stacklevel=6)
     elif message not in notes.cautions:
         notes.cautions.append(message)
 

@@ -135,7 +135,7 @@ def _run_lattice(
 
     every, runs = max(1, generations // _FRAMES) if snapshots or animation else None, []
     with progress_bar("Replicates", replicates, show=replicates > 1) as tick:
-        for replicate in range(replicates):  # one at a time, so that each is checked and compiled as a plain call
+        for replicate in range(replicates):  # one at a time, so that each is checked, and raises if it fails
             key, pictured = jax.random.fold_in(jax.random.key(seed), replicate), None if runs else every
             runs.append(
                 jd.lattice.run(model, start, generations, key, snapshot_every=pictured, progress=replicates == 1)

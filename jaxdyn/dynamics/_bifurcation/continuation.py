@@ -16,6 +16,7 @@ from ..._core.padding import Packed, is_countable
 from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, NOT_CONVERGED, OK, Status, define, first_failure, report
 from ..._core.text import number
 from ..._core.tracing import as_floats, frozen, is_concrete
+from ..._core.warning import IncompleteWarning
 from ..._solve.curves.arclength import BOUNDARY, NOT_ISOLATED, Path, trace, typical_sizes
 from ..._solve.curves.crossings import Event, find_events, step_off
 from ..._solve.curves.curve import COMMON_TESTS, Curve, Scalar
@@ -109,7 +110,7 @@ def continuation(
 
     report(failure, throw, f"Starting the branch in {dial.name}")
     if throw and is_countable(branch.count) and is_concrete(branch._parameter) and int(branch.status.code) != OK:
-        warnings.warn(" ".join(["The branch is incomplete.", *branch._remarks()]), RuntimeWarning, stacklevel=2)
+        warnings.warn(" ".join(["The branch is incomplete.", *branch._remarks()]), IncompleteWarning, stacklevel=2)
     return branch
 
 

@@ -17,6 +17,7 @@ from ..._core.progress import progress_bar
 from ..._core.status import OK, Status, define
 from ..._core.text import number, table
 from ..._core.tracing import as_floats, is_concrete, is_untransformed
+from ..._core.warning import IncompleteWarning
 from .._cycles.cycle import cycle
 from .._equilibria.equilibria import TOO_MANY_EQUILIBRIA, equilibria
 from .._equilibria.equilibrium import Equilibrium
@@ -89,7 +90,7 @@ def bifurcations(
     """Find the equilibria, follow each branch, switch at branch points, and follow the cycles that are born.
 
     Equilibria are sought at five values of the parameter. The number of branches is not known beforehand, so this
-    verb does not work under `jit`, `vmap` or `grad`; `jd.continuation` and `jd.continue_cycle` do.
+    function does not work under `jit`, `vmap` or `grad`; `jd.continuation` and `jd.continue_cycle` do.
 
     Args:
         model: A model with at most 100 states.
@@ -145,7 +146,7 @@ def bifurcations(
             advance(1)
     result = search.result()
     if not result.status.ok:
-        warnings.warn(f"The diagram is incomplete. {result.status}", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"The diagram is incomplete. {result.status}", IncompleteWarning, stacklevel=2)
     return result
 
 

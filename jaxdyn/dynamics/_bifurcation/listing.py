@@ -14,6 +14,7 @@ from ..._core.labels import label
 from ..._core.padding import is_countable, length_of, row_of, trimmed
 from ..._core.status import OK, Status, report
 from ..._core.tracing import is_concrete
+from ..._core.warning import IncompleteWarning
 from ..._solve.curves.arclength import BOUNDARY, CLOSED, NOT_ISOLATED, STALLED, TOO_LONG, UNBOUNDED, UNDEFINED
 from ..._solve.curves.derivatives import undefined_unless
 
@@ -64,7 +65,7 @@ def conclude(result: Any, failure: Status, throw: bool, what: str) -> None:
     """End a verb: a failure to start raises, and an incomplete result warns."""
     report(failure, throw, f"Starting the {what}")
     if throw and is_countable(result.count) and is_concrete(result.status) and not result.status.ok:
-        warnings.warn(f"The {what} is incomplete. {result._ending()} {result.status}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"The {what} is incomplete. {result._ending()} {result.status}", IncompleteWarning, stacklevel=3)
 
 
 class Listing(eqx.Module):

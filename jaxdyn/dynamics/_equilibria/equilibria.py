@@ -17,6 +17,7 @@ from ..._core.padding import is_countable, length_of, row_of, trimmed
 from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, NON_FINITE, OK, Status, define, first_failure, report
 from ..._core.text import table
 from ..._core.tracing import frozen, is_concrete, tolerance
+from ..._core.warning import IncompleteWarning
 from ..._solve.curves.arclength import NOT_ISOLATED
 from ..._solve.curves.derivatives import tether, undefined_unless
 from ..._solve.linear import is_singular
@@ -153,7 +154,7 @@ def equilibria(
     report(result.status, throw)
     if throw and is_countable(result.count) and starts > 1 and np.any(np.asarray(result._hits) == 1):
         message = "An equilibrium was reached from only one start, so others may be missing; raise starts."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, IncompleteWarning, stacklevel=2)
     return result
 
 

@@ -74,7 +74,7 @@ def simulate(
         until: A function of `(t, y)`. The run stops, with success, when it turns positive or true.
         dense: Whether to keep what `Trajectory.evaluate` needs. `max_steps` is then at most 16,384 by default.
         densities: Whether every entry is a density, or none. By default the equations show which are.
-        progress: Whether a plain call shows its progress on a grid, where the state has 2**19 entries or more.
+        progress: Whether to show progress outside `jit`, on a grid where the state has 2**19 entries or more.
         throw: Whether a failure outside `jit` and `vmap` raises. If not, the states are NaN.
 
     Returns:

@@ -21,6 +21,7 @@ from ..._core.options import whole_number
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import frozen, is_concrete
+from ..._core.warning import JaxdynWarning
 from .._calling import check_model, input_failure, scalar_range, with_cycles_if_needed
 from .._fitness.growth_rate import abundance, fitness, gradient
 from .._model import EvolutionaryModel, Evolving
@@ -100,7 +101,9 @@ def trait_evolution(
     result = with_cycles_if_needed(_solve, model, lower, upper, n, cycles=cycles)
     report(result.status, throw)
     if throw and is_concrete(result._kind) and (blank := int(np.sum(np.triu(np.asarray(result._kind) == UNKNOWN, 1)))):
-        warnings.warn(f"{blank} pairs are left blank; jd.resident on one of them says why.", stacklevel=2)
+        warnings.warn(
+            f"{blank} pairs are left blank; jd.resident on one of them says why.", JaxdynWarning, stacklevel=2
+        )
     return result
 
 

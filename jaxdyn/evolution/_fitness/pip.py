@@ -15,6 +15,7 @@ from ..._core.options import whole_number
 from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import is_concrete, tolerance
+from ..._core.warning import JaxdynWarning
 from .._calling import check_model, input_failure, over_a_run, scalar_range, with_cycles_if_needed
 from .._model import Evolving
 from .._resident.attractor import EXTINCT, KINDS, cold_seed, differentiable, find
@@ -100,9 +101,13 @@ def pip(
         codes = np.asarray(result.resident_status.code)
         failed = codes[(codes != OK) & (codes != EXTINCT)]
         if failed.size:
-            warnings.warn(f"{failed.size} of {n} residents are left blank. {Status(failed[0])}", stacklevel=2)
+            warnings.warn(
+                f"{failed.size} of {n} residents are left blank. {Status(failed[0])}", JaxdynWarning, stacklevel=2
+            )
         if is_concrete(result.fitness) and np.isnan(np.asarray(result.fitness)[:, codes == OK]).any():
-            warnings.warn(f"Some mutants are left blank. {Status(jnp.int32(NON_FINITE_FITNESS))}", stacklevel=2)
+            warnings.warn(
+                f"Some mutants are left blank. {Status(jnp.int32(NON_FINITE_FITNESS))}", JaxdynWarning, stacklevel=2
+            )
     return result
 
 

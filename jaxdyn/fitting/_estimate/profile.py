@@ -14,6 +14,7 @@ from ..._core.progress import progress_bar
 from ..._core.status import OK, Status
 from ..._core.text import number, table
 from ..._core.tracing import as_floats
+from ..._core.warning import JaxdynWarning
 from .._optimise.minimise import BAD_START
 from .problem import Problem
 from .search import Objective, descend, whole_stage
@@ -108,7 +109,9 @@ def profile(
     drop = count / 2 * np.log1p(reach**2 / freedom) if count else reach**2 / 2
     if np.any(heights > float(peak) + 1e-3):
         warnings.warn(
-            f"The profile of {name} rises above the fit, which is not the best; use more starts.", stacklevel=4
+            f"The profile of {name} rises above the fit, which is not the best; use more starts.",
+            JaxdynWarning,
+            stacklevel=4,
         )
     limits = [
         _crossing(held, np.vstack([centre, points[side]]), np.append(peak, heights[side]), float(drop))

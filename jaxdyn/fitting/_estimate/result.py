@@ -315,7 +315,7 @@ class Fit(eqx.Module):
 
     @property
     def warnings(self) -> list[str]:
-        """What to know before using the estimates. A plain call also issues these as Python warnings."""
+        """What to know before using the estimates. Outside `jit` and `vmap`, these are also Python warnings."""
         if int(self._single(failed=True).status.code) != OK:
             return []
         found, problem = jax.device_get((self._uncertainty, self._held.arrays))

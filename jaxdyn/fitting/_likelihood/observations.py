@@ -14,6 +14,7 @@ from ..._core.compiling.rewriting import with_flat_powers
 from ..._core.options import check_times_fit
 from ..._core.pickling import HoldsFunctions
 from ..._core.text import suggest
+from ..._core.warning import JaxdynWarning
 from ...data._dataset import sampled_name
 from ...data._names import column_named, find
 from ...dynamics._model import System
@@ -237,7 +238,9 @@ def _match(sources: Sequence[str], data: Any, columns: Columns) -> dict[str, str
     if not match:
         raise ValueError("The data have no column of numbers.")
     if spare and (columns is None or unseen):
-        warnings.warn(f"{_listed(spare)} nothing in the model and will be left out; see columns=.", stacklevel=5)
+        warnings.warn(
+            f"{_listed(spare)} nothing in the model and will be left out; see columns=.", JaxdynWarning, stacklevel=5
+        )
     return match
 
 

@@ -15,6 +15,7 @@ from ..._core.memory import check_fits
 from ..._core.progress import progress_bar
 from ..._core.status import Status
 from ..._core.tracing import as_floats
+from ..._core.warning import IncompleteWarning
 from ...dynamics import Cycle, Model, Trajectory, equilibria, simulate
 from ...dynamics._bifurcation.equilibrium_curve import Dial
 from ...dynamics._equilibria.equilibrium import autonomous_system
@@ -88,7 +89,9 @@ def orbit_diagram(
             advance(1)
     rows, failed = rows[: len(values)], np.array([code for code in codes[: len(values)] if code])
     if failed.size:
-        warnings.warn(f"Some runs failed and are left out. {Status(jnp.asarray(failed))}", RuntimeWarning, stacklevel=2)
+        warnings.warn(
+            f"Some runs failed and are left out. {Status(jnp.asarray(failed))}", IncompleteWarning, stacklevel=2
+        )
     ax, xs = axes(ax), np.repeat(values, [len(row) for row in rows])
     size = np.clip(300 / np.sqrt(len(xs)), 1, 4)
     ax.plot(xs, np.concatenate(rows), ".", color=color, markersize=size, markeredgewidth=0, rasterized=True)
@@ -154,7 +157,7 @@ def phase_plane(
     for orbit in orbits:
         ax.plot(*np.asarray(jax.vmap(model._pack)(orbit.ys)).T, ".-" if model.discrete else "-", color=BLACK, lw=1.2)
     if not found.status.ok:
-        warnings.warn(f"The equilibria are not all drawn. {found.status}", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"The equilibria are not all drawn. {found.status}", IncompleteWarning, stacklevel=2)
     for stable, text in ((True, "stable"), (False, "unstable")):
         if points := [each._vector for each in found if bool(each.stable) == stable]:
             look = {"color": BLACK, "markerfacecolor": BLACK if stable else "white", "zorder": 3, "label": text}
