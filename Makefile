@@ -20,8 +20,10 @@ run: .venv/.has-base
 test: .venv/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
+# The tests of a file share compiled code, so they go to one worker. Each guide has its own process, and can go to any.
 test-slow: .venv/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow --ignore tests/test_docs.py
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow tests/test_docs.py
 
 test-newest:
 	.ci/newest-venv $(NEWEST)

@@ -34,27 +34,28 @@ validation:
 nav:
   - index.md
   - first-model.md
-  - Guides:
+  - Dynamics:
+      - simulation.md
+      - bifurcations.md
+      - cycles.md
+      - two-parameters.md
+  - Evolution:
       - outcomes.md
       - branching.md
       - coevolution.md
-      - cycles.md
-      - fluctuating.md
-      - individuals.md
-      - simulation.md
-      - bifurcations.md
-      - cycle-branches.md
-      - two-parameters.md
-      - chaos.md
+  - Space and chance:
       - space.md
-      - plane.md
+      - chaos.md
+      - individuals.md
       - lattices.md
-      - sweeps.md
+  - Fitting:
       - fitting.md
+      - data-files.md
+      - counts.md
       - learning.md
       - calibration.md
-      - experiments.md
-      - data-files.md
+  - Running:
+      - sweeps.md
       - compiling.md
       - gpu.md
   - Gallery:
@@ -73,6 +74,9 @@ nav:
       - Aposematism: papers/aposematism.md
   - Reference:
       - faq.md
+      - glossary.md
+      - model-kinds.md
+      - methods.md
       - ecoevo.md
       - benchmarks.md
       - architecture.md

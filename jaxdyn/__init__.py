@@ -32,6 +32,7 @@ _PUBLIC_NAMES = {
 _MODULE_OF = {name: module for module, names in _PUBLIC_NAMES.items() for name in names.split()}
 _SUBPACKAGES = ("data", "dynamics", "evolution", "fitting", "lattice", "models", "plot", "space", "sweeps")
 
+# isort: off
 if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from . import lattice as lattice, models as models, plot as plot
     from ._core.status import SolverError as SolverError, Status as Status

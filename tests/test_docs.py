@@ -20,7 +20,11 @@ def examples(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=() if page == PAGES[0] else pytest.mark.slow)
+        pytest.param(
+            page,
+            id=page.relative_to(ROOT).with_suffix("").as_posix(),
+            marks=() if page == PAGES[0] else pytest.mark.slow,
+        )
         for page in PAGES
         if examples(page)
     ],
@@ -35,6 +39,15 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_guides_are_in_one_order_everywhere():
+    navigation = (ROOT / "mkdocs.yml").read_text(encoding="utf-8")
+    guides = re.findall(r"[\w-]+\.md", navigation[navigation.index("- Dynamics:") : navigation.index("- Gallery:")])
+    for page in (ROOT / "README.md", ROOT / "docs/index.md"):
+        rows = (line for line in page.read_text(encoding="utf-8").splitlines() if line.startswith("|"))
+        linked = [name for row in rows for name in re.findall(r"\((?:docs/)?([\w-]+\.md)\)", row)]
+        assert [name for name in linked if name in guides] == guides, page.name
 
 
 def test_the_reference_lists_every_public_name():

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from .tracing import is_concrete
 
-_LARGEST_TIME_ERROR = 1e-3  # as a share of the time since the start
+_LARGEST_TIME_ERROR = 1e-3  # as a fraction of the time since the start
 _SAME_TIME = 1e-12  # times that differ by less than this share are one time, computed in two ways
 
 

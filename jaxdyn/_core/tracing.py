@@ -99,7 +99,7 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
 
 
 def tolerance(in_64_bit: float) -> float:
-    """A tolerance that asks for the same share of the digits in the working precision."""
+    """A tolerance that asks for the same fraction of the digits in the working precision."""
     return float(in_64_bit ** (np.log(jnp.finfo(jnp.result_type(float)).eps) / np.log(np.finfo(np.float64).eps)))
 
 

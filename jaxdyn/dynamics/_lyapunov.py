@@ -105,7 +105,7 @@ def lyapunov(
         0.69
     """
     system, length = System.of(model, y0), as_floats(duration, "duration")
-    size = system.size
+    size = len(system.start)  # without the traits of a community, which do not change
     if not 0 < size <= _MOST_STATES:
         raise ValueError(f"The state has {size} entries; jd.lyapunov takes from 1 to {_MOST_STATES}.")
     if length.ndim or (is_concrete(length) and not 0 < float(length) < np.inf):

@@ -29,10 +29,10 @@ RIPPLED = define(
     "more cells.",
 )
 
-_EDGE = 0.01  # a range ends at this share of its peak density
+_EDGE = 0.01  # a range ends at this fraction of its peak density
 _DIP = 1e-4  # of its peak, below zero, at which a flow turns to the limited scheme: ten times the default tolerance
-_MARGIN = 0.05  # the share of the grid that counts as near a wall
-_SETTLING = 0.02  # the share of a run in which a sharp start may smooth out
+_MARGIN = 0.05  # the fraction of the grid that counts as near a wall
+_SETTLING = 0.02  # the fraction of a run in which a sharp start may smooth out
 
 
 class GridWarning(JaxdynWarning):
@@ -40,7 +40,7 @@ class GridWarning(JaxdynWarning):
 
 
 def concerns(first: Tracked, now: Tracked, progress: Float[Array, ""]) -> Bool[Array, " concern"]:
-    """Which of `CONCERNS` hold for a density, given how it began and the share of the run that is done."""
+    """Which of `CONCERNS` hold for a density, given how it began and the fraction of the run that is done."""
     grid, axes = now.grid, now.grid._axes
     before, values = (grid._inside(each.values, each.log) for each in (first, now))
     began, occupied = (_occupied(each, now.log, grid._indices) for each in (before, values))

@@ -142,7 +142,7 @@ class AbstractSummaries(AbstractGeometry):
         return n if habitat is None else jnp.where(habitat, n, -(jnp.finfo(n.dtype).max ** 0.5) if log else 0.0)
 
     def _marginals(self, density: Profile, log: bool) -> list[tuple[Array, Array]]:
-        """For each axis, the share of the population at each position, and those positions."""
+        """For each axis, the fraction of the population at each position, and those positions."""
         n = self._inside(density, log)
         n = jnp.exp(n - jnp.max(n, axis=self._indices, keepdims=True)) if log else n
         n = n / jnp.sum(n, axis=self._indices, keepdims=True)

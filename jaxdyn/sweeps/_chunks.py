@@ -42,7 +42,7 @@ class Chunks:
 
 
 def chunk_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """Whole trailing axes, an even share of the next, and one entry of the rest: at most `most` consecutive cells."""
+    """Whole trailing axes, an even part of the next, and one entry of the rest: at most `most` consecutive cells."""
     chunk = []
     for size in reversed(shape):
         pieces = -(-size // max(most, 1))

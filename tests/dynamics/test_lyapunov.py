@@ -53,3 +53,14 @@ def test_a_batch_of_flows():
 @pytest.mark.slow
 def test_pulses_count():
     assert jd.lyapunov(Harvested(), 0.5, 320).exponents[0] == pytest.approx(-1 - np.log(0.7), abs=1e-6)
+
+
+def test_the_traits_of_a_community_are_no_states():
+    class Evolving(jd.EvolutionaryModel):
+        discrete, trait_bounds = True, (0.0, 4.0)
+
+        def growth(self, trait, env):
+            return jnp.exp(trait * (1 - env.densities.sum()))
+
+    found = jd.lyapunov(Evolving(), jd.Community([1.5], [0.7]), 1600)
+    assert found.exponents.tolist() == pytest.approx([np.log(0.5)])  # the multiplier at rest is 1 - r

@@ -15,7 +15,7 @@ from .._paths import declare_outputs, writable
 
 _TIMES = 501
 _LONGEST = 1e6
-_START = (0.62, 0.77, 0.69)  # shares of the range: off the middle, where a symmetric model rests
+_START = (0.62, 0.77, 0.69)  # fractions of the range: off the middle, where a symmetric model rests
 
 
 @app.command(cls=JsonCommand)
@@ -45,7 +45,7 @@ def evolve(
     individual_time: Annotated[
         float | None, typer.Option(help="How long the individuals run, in the model's own time. [default: 2000]")
     ] = None,
-    mutation_rate: Annotated[str | None, typer.Option(help="The share of births that mutate. [default: 0.05]")] = None,
+    mutation_rate: Annotated[str | None, typer.Option(help="The fraction of mutant births. [default: 0.05]")] = None,
     mutation_sd: Annotated[
         str | None, typer.Option(help="The standard deviation of a mutation. [default: 2% of the range]")
     ] = None,

@@ -133,7 +133,7 @@ def _noises(it: Statement) -> tuple[tuple[str, tuple[int, ...]], ...]:
 
 
 def _first_size(it: Statement, names: tuple[str, ...], kind: str, places: tuple[int, ...]) -> float:
-    """A guess at the size of a noise, which gives each kind a share of how much successive values differ."""
+    """A guess at the size of a noise, which gives each kind a part of how much successive values differ."""
     data, at = it.data, places[0]
     if kind == "dispersion":
         return _FIRST_DISPERSION

@@ -30,7 +30,7 @@ from .unknowns import Unknowns
 Prior = Callable[[Any], ArrayLike]
 Point = Float[Array, " n"]
 
-# While the window of a search grows, it holds too few values to fix the noise. So sigma is then this share of each
+# While the window of a search grows, it holds too few values to fix the noise. So sigma is then this fraction of each
 # column's own spread, and counts have this dispersion.
 _ROUGH_SIGMA = 0.25
 _ROUGH_DISPERSION = 8.0

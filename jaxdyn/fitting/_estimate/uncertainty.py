@@ -60,7 +60,7 @@ def assess(problem: Problem, z: Float[Array, " n"]) -> Uncertainty:
         wider = _inverted(local.curvature, local.curvature, active | vanished)
         inverse, loose, scale = select(vanished.any(), wider, (inverse, loose, scale))
 
-    # The best sigma is too small by the share of the values that the unknowns absorb.
+    # The best sigma is too small by the fraction of the values that the unknowns absorb.
     counted = jnp.isfinite(misfit.residuals)
     count = jnp.sum(counted & problem.noise_estimated)
     freedom = jnp.where(count > 0, count * (1 - absorbed / jnp.sum(counted)), jnp.inf)
