@@ -46,7 +46,9 @@ class Grid(AbstractSummaries):
 
     def __init__(self, lower: Any, upper: Any, cells: Any, *, boundary: Any = "no_flux", habitat: Any = None) -> None:
         self._lay_out(lower, upper, cells, boundary)
-        self._bits = None if habitat is None else self._packed(habitat)
+        self._bits = None  # set first, as a habitat that is a function reads the grid's coordinates
+        if habitat is not None:
+            self._bits = self._packed(habitat)
 
     def __repr__(self) -> str:
         ends = [", ".join(f"{x:g}" for x in np.ravel(end)) for end in (self.lower, self.upper)]
