@@ -132,11 +132,13 @@ def _batch(case: Case, side: int, how: str) -> list[Row]:
         return float(np.median(np.abs(sampled / exact - 1).max(axis=1)))
 
     our_error, rows = error(np.reshape(ours.value, (len(cells), -1))[sample]), []
-    peers = {"LSODA": by_lsoda} | ({"heyoka": by_heyoka} if importlib.util.find_spec("heyoka") else {})
+    peers = {"LSODA": by_lsoda}
+    if importlib.util.find_spec("heyoka") and case is not STIFF:  # its explicit steps are far slower there
+        peers["heyoka"] = by_heyoka
     for name, peer in peers.items():
         errors = {tolerance: error(peer(case, cells[sample], tolerance)()) for tolerance in _TOLERANCES}
-        tolerance = min(errors, key=lambda each: abs(np.log(errors[each] / our_error)))
-        is_slow = peer is by_lsoda or case is STIFF  # and so is timed on the sample alone
+        tolerance = min(errors, key=lambda each: np.nan_to_num(abs(np.log(errors[each] / our_error)), nan=np.inf))
+        is_slow = peer is by_lsoda  # and so is timed on the sample alone
         seconds = timed(peer(case, cells[sample] if is_slow else cells, tolerance), 0 if is_slow else 3).seconds
         seconds *= len(cells) / _SAMPLE if is_slow else 1
         accuracy = f"median error {our_error:.0e}, baseline {errors[tolerance]:.0e}"

@@ -51,7 +51,7 @@ def run(names: tuple[str, ...] = _NAMES) -> list[Row]:
             print(f"  {name}", file=sys.stderr, flush=True)
             (folder := Path(temporary) / name).mkdir()
             rows += _rows(name, folder)
-        seconds, peak, _ = _process(Path(temporary), "-m", "jaxdyn.cli", "--help")
+        seconds, peak, _ = _process(Path(temporary), "-c", "import _jaxdyn_command; _jaxdyn_command.main()", "--help")
     return [*rows, Row("jaxdyn --help", "", seconds, math.nan, "", 0.0, peak)]
 
 
