@@ -15,11 +15,14 @@ A_MAX, D = 0.1, 0.1
 _MIXED, _OTHER, _UNRESOLVED = 5, 6, 8  # places in `crypsis.OUTCOMES`
 _TRAITS = np.array(GRID)
 
+Pair = tuple[float, float]
+Cell = tuple[bool, Pair, float]  # whether prey choose their habitat, the attack rates, and the mortality
+
 _compiled = numba.njit(error_model="numpy", _nrt=False)  # with no counting of references, as none of these allocates
 
 
 @_compiled
-def _pressures(chooses, attack, y):
+def _pressures(chooses: bool, attack: Pair, y: np.ndarray) -> tuple[Pair, Pair]:
     """Deaths per unit of attack rate, and emigration, in each habitat."""
     hunting = y[2] / (1 + H * attack[0] * y[0]), y[3] / (1 + H * attack[1] * y[1])
     if not chooses:
@@ -29,7 +32,7 @@ def _pressures(chooses, attack, y):
 
 
 @_compiled
-def _per_capita(cell, y, rates):
+def _per_capita(cell: Cell, y: np.ndarray, rates: np.ndarray) -> None:
     chooses, attack, mortality = cell
     hunting, leaving = _pressures(chooses, attack, y)
     for i in range(2):
@@ -39,7 +42,7 @@ def _per_capita(cell, y, rates):
 
 
 @_compiled
-def _eliminate(system):
+def _eliminate(system: np.ndarray) -> None:
     """Gauss-Jordan elimination, which leaves the solution in the last of five columns."""
     for column in range(4):
         pivot = column
@@ -56,7 +59,7 @@ def _eliminate(system):
 
 
 @_compiled
-def _is_stable(jacobian, square):
+def _is_stable(jacobian: np.ndarray, square: np.ndarray) -> bool:
     """The Routh-Hurwitz test, with the characteristic polynomial from the traces of four powers."""
     first = second = third = fourth = 0.0
     for i in range(4):
@@ -76,7 +79,7 @@ def _is_stable(jacobian, square):
 
 
 @_compiled
-def _newton(cell, predators, state, work):
+def _newton(cell: Cell, predators: int, state: np.ndarray, work: np.ndarray) -> bool:
     """Whether there is a stable equilibrium near `state` with these predators, as bits. If so, it replaces `state`."""
     y, rates, nudged, slopes, system = work[0], work[1], work[2], work[3:7], work[7:11]
     present = True, True, predators & 1 > 0, predators & 2 > 0
@@ -111,7 +114,7 @@ def _newton(cell, predators, state, work):
 
 
 @_compiled
-def _settle(cell, state, work):
+def _settle(cell: Cell, state: np.ndarray, work: np.ndarray) -> bool:
     """Try the predators that were present last, then the other sets, then follow the dynamics and try again."""
     for attempt in range(12):
         last = (state[2] > 0) + 2 * (state[3] > 0)
@@ -129,7 +132,7 @@ def _settle(cell, state, work):
 
 
 @_compiled
-def _selection(chooses, x, mortality, u, state, work):
+def _selection(chooses: bool, x: float, mortality: float, u: float, state: np.ndarray, work: np.ndarray) -> Pair:
     """The first two derivatives of the leading eigenvalue in the mutant's trait; NaN if no resident is found."""
     attack = A_MAX * u**x, A_MAX * (1 - u) ** x
     if not _settle((chooses, attack, mortality), state, work):
@@ -146,7 +149,7 @@ def _selection(chooses, x, mortality, u, state, work):
 
 
 @_compiled
-def _outcome(chooses, x, mortality, traits, work):
+def _outcome(chooses: bool, x: float, mortality: float, traits: np.ndarray, work: np.ndarray) -> int:
     state, trial = work[11], work[12]
     state[0], state[1], state[2], state[3] = K / 2, K / 2, 1 / A_MAX, 1 / A_MAX
     attractors = stable = 0
@@ -174,7 +177,7 @@ def _outcome(chooses, x, mortality, traits, work):
 
 
 @numba.njit(parallel=True)
-def outcomes(chooses, xs, mortalities):
+def outcomes(chooses: bool, xs: np.ndarray, mortalities: np.ndarray) -> np.ndarray:
     """The place of each cell's outcome in `crypsis.OUTCOMES`. With `chooses`, the prey choose their habitat."""
     found = np.empty((len(xs), len(mortalities)), np.int32)
     for i in numba.prange(len(xs)):

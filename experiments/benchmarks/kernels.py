@@ -1,4 +1,4 @@
-"""Each hand-written kernel of the core against the library routine that it stands in for."""
+"""Each routine of our own against the library routine that it stands in for."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +26,7 @@ def _compare(task: str, baseline: str, ours: Callable[..., Array], theirs: Calla
     return Row(task, baseline, mine.seconds, other.seconds, accuracy, mine.compile_seconds, peak_megabytes())
 
 
-def _in_lanes(fn: Callable[..., Array]) -> Callable[..., Array]:
+def _as_kernel(fn: Callable[..., Array]) -> Callable[..., Array]:
     return jax.vmap(lambda *args: where_needed(True, fn, *args, chunk=256))
 
 
@@ -58,11 +58,11 @@ def run() -> list[Row]:
     rng = np.random.default_rng(0)
     systems = jnp.asarray(rng.normal(size=(2**16, 4, 4)) + 5 * np.eye(4)), jnp.asarray(rng.normal(size=(2**16, 4)))
     ks = jnp.linspace(2.5, 6, 2**14)
-    maps = _period_map(EIGHTH_ORDER, _in_lanes), _period_map(diffrax.Dopri8(scan_kind="lax"), jax.vmap)
+    maps = _period_map(EIGHTH_ORDER, _as_kernel), _period_map(diffrax.Dopri8(scan_kind="lax"), jax.vmap)
     return [
-        _compare("65,536 solves of 4×4", "jnp.linalg.solve", _in_lanes(solve), jax.vmap(jnp.linalg.solve), *systems),
+        _compare("65,536 solves of 4×4", "jnp.linalg.solve", _as_kernel(solve), jax.vmap(jnp.linalg.solve), *systems),
         _compare("16,384 Newton solves", "optimistix", jax.vmap(_root), jax.vmap(_root_by_optimistix), ks),
-        _compare("The same, with the batch last", "jax.vmap", _in_lanes(_root), jax.vmap(_root), ks),
+        _compare("The same, as a kernel", "jax.vmap", _as_kernel(_root), jax.vmap(_root), ks),
         _compare("Second derivatives of 256 period maps", "diffrax's own Dopri8", maps[0], maps[1], ks[::64]),
     ]
 

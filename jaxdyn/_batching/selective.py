@@ -23,9 +23,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from .._core.tracing import frozen
 from .._jax import kernels
 from .._jax.jaxprs import largest_array
-from . import lanes as _lanes
 from .jaxprs import pruned
-from .lanes import Value
 
 T = TypeVar("T")
 
@@ -67,14 +65,22 @@ def _run(
     """`axes[i]` says which of the batch axes of `needed` lead the shape of operand i."""
     fn, lanes = jaxpr_as_fun(jaxpr), needed.size
     empty = [jnp.zeros((lanes, *aval.shape), aval.dtype) for aval in _outputs(jaxpr)]
-    evaluate = _lanes.evaluate if _lanes.can_evaluate(jaxpr.jaxpr) else _lanes.mapped
     largest = max(largest_array(jaxpr.jaxpr), 1)
     if not on_cpu:  # as few chunks as fill the device, all of one size, so that the last is not mostly padding
         chunks = -(-lanes // max(1, min(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES // largest)))
         chunk = -(-lanes // max(chunks, 1))
     chunk = min(lanes, 1 if jaxpr.effects else chunk)  # `vmap` would write a debug print out once for each lane
-    if largest > _LARGE_WORK:
-        evaluate, chunk = (_alone, 1) if on_cpu or chunk == 1 else (_lanes.mapped, chunk)
+    if largest > _LARGE_WORK and on_cpu:
+        chunk = 1
+
+    def evaluate(taken: Sequence[Array]) -> list[Array]:
+        """For one chunk, which leads the shape of each batched operand."""
+        if chunk == 1:  # without `vmap`, a branch that is not taken costs nothing
+            return [
+                jnp.asarray(y)[None] for y in fn(*(x[0] if any(has) else x for x, has in zip(taken, axes, strict=True)))
+            ]
+        return jax.vmap(fn, [0 if any(has) else None for has in axes], axis_size=chunk)(*taken)
+
     if lanes == 0:
         out = empty
     elif lanes == 1:
@@ -82,14 +88,16 @@ def _run(
         out = jax.lax.cond(needed.reshape(()), lambda: [jnp.asarray(y)[None] for y in fn(*single)], lambda: empty)
     elif lanes == chunk and needed.ndim == 1:  # with nothing to gather or scatter, the program is much shorter
 
-        def filled(x: Array) -> Value:
-            first = jax.lax.dynamic_index_in_dim(x, jnp.argmax(needed), keepdims=False, allow_negative_indices=False)
-            return Value(jnp.where(needed, jnp.moveaxis(x, 0, -1), first[..., None]), True)
+        def where_is_needed(x: Array, otherwise: Array) -> Array:
+            return jnp.where(needed.reshape(-1, *[1] * (x.ndim - 1)), x, otherwise)
+
+        def filled(x: Array) -> Array:
+            first = jax.lax.dynamic_index_in_dim(x, jnp.argmax(needed), allow_negative_indices=False)
+            return where_is_needed(x, first)
 
         def all_lanes() -> list[Array]:
-            taken = [filled(x) if any(has) else Value(x, False) for x, has in zip(operands, axes, strict=True)]
-            results = [value.spread(lanes) for value in evaluate(jaxpr, taken, lanes)]
-            return [jnp.moveaxis(jnp.where(needed, y, jnp.zeros_like(y)), -1, 0) for y in results]
+            taken = [filled(x) if any(has) else x for x, has in zip(operands, axes, strict=True)]
+            return [where_is_needed(y, jnp.zeros_like(y)) for y in evaluate(taken)]
 
         out = jax.lax.cond(jnp.any(needed), all_lanes, lambda: empty)
     else:
@@ -102,13 +110,8 @@ def _run(
             wanted = jnp.minimum(done + jnp.arange(1, chunk + 1, dtype=jnp.int32), count)  # the last fills the chunk
             index = jnp.unravel_index(jnp.searchsorted(rank, wanted), needed.shape[::-1])[::-1]
             lane = jnp.ravel_multi_index(index, needed.shape, mode="clip")
-            taken = [
-                Value(jnp.moveaxis(x[tuple(itertools.compress(index, has))], 0, -1), True)
-                if any(has)
-                else Value(x, False)
-                for x, has in zip(operands, axes, strict=True)
-            ]
-            results = [jnp.moveaxis(value.spread(chunk), -1, 0) for value in evaluate(jaxpr, taken, chunk)]
+            pairs = zip(operands, axes, strict=True)
+            results = evaluate([x[tuple(itertools.compress(index, has))] if any(has) else x for x, has in pairs])
             return done + chunk, [old.at[lane].set(new) for old, new in zip(out, results, strict=True)]
 
         out = jax.lax.while_loop(lambda carry: carry[0] < count, next_chunk, (jnp.int32(0), empty))[1]
@@ -134,10 +137,6 @@ def _described(platform: str, needed: Array, *operands: Array, chunk: int, **par
 @kernels.expansion("where_needed")
 def _within_a_kernel(needed: Array, *operands: Array, chunk: int, **params: Any) -> list[Array]:
     return _as_batch(needed, **params).one_by_one(needed, *operands)
-
-
-def _alone(jaxpr: ClosedJaxpr, inputs: Sequence[Value], _: int) -> list[Value]:
-    return [Value(y, False) for y in jaxpr_as_fun(jaxpr)(*(x.array[..., 0] if x.varies else x.array for x in inputs))]
 
 
 def _outputs(jaxpr: ClosedJaxpr) -> list[Any]:

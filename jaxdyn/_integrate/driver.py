@@ -3,12 +3,10 @@
 Every run ends when its controller says so: at a time, at an event or in failure. So none has a final time here.
 """
 
-import threading
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import equinox.internal
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,7 +16,6 @@ from .explicit import Scalar
 
 FORWARD = diffrax.ForwardMode()
 NO_TERM = diffrax.ODETerm(lambda t, y, args: y)  # for a solver that finds the rates itself
-_TRACING = threading.RLock()
 
 
 def reverse_for(size: int) -> diffrax.RecursiveCheckpointAdjoint:
@@ -27,7 +24,7 @@ def reverse_for(size: int) -> diffrax.RecursiveCheckpointAdjoint:
 
 
 class PlainLoops(diffrax.AbstractAdjoint):
-    """Forward mode in JAX's own `while` loops, which is all that `where_needed` can put into lanes."""
+    """Forward mode in JAX's own `while` loops, which are quicker to trace than Equinox's."""
 
     def loop(self, *, throw: Any, passed_solver_state: Any, passed_controller_state: Any, **kwargs: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         def loop(going: Any, step: Any, start: Any, **_: Any) -> Any:
@@ -105,15 +102,7 @@ class _Unchecked(diffrax.AbstractAdjoint):
     saveat: diffrax.SaveAt
 
     def loop(self, **kwargs: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        # The loop takes the number before `t1` a hundred times over, which is a third of the time to trace and compile
-        # a small solve. Meanwhile that function passes over this one infinity, and is unchanged for all else.
-        with _TRACING:
-            never, before = np.array(np.inf, kwargs["t1"].dtype), equinox.internal.prevbefore
-            equinox.internal.prevbefore = lambda x: x if x is never else before(x)
-            try:
-                return self.adjoint.loop(**kwargs | {"saveat": self.saveat, "t1": never})
-            finally:
-                equinox.internal.prevbefore = before
+        return self.adjoint.loop(**kwargs | {"saveat": self.saveat})
 
 
 class _TracedOnce(diffrax.AbstractSolver):

@@ -29,6 +29,8 @@ STOPPED = -1  # by `until`; it shares a field with the status codes
 
 _SHARE_OF_CHANGE = 1e-3
 _STEPS_PER_LOOK = 5
+_CLEARLY_NEGATIVE = 30  # times the error allowed
+_REFUSAL = 30.0  # the error ratio of a step that takes a density below zero, which about halves the next
 _UNTIL_SHARES = np.linspace(0, 1, 9)
 
 
@@ -116,87 +118,74 @@ class Guard(AbstractFieldSolver):
         return *(_gated_step if self.reverse else _step)(inputs), diffrax.RESULTS.successful
 
 
+class _Trial(NamedTuple):
+    """A step as the inner solver took it. `dense` holds the parts of its interpolant, and `inner` its own state."""
+
+    y1: Vector
+    error: Vector
+    dense: Any
+    inner: Any
+    crossing: Crossing | None
+
+
+class _Span(NamedTuple):
+    """A step with no derivatives, by which it is judged."""
+
+    problem: Problem
+    t0: Scalar
+    t1: Scalar
+    y0: Vector
+    y1: Vector
+
+    @property
+    def instant(self) -> Scalar:
+        """A step this short is held by a jump in a rate, or by an entry that leaves zero, and not by accuracy."""
+        return 1000 * shortest_step(self.t0)
+
+    @property
+    def is_instant(self) -> Bool[Array, ""]:
+        return self.t1 - self.t0 < self.instant
+
+    @property
+    def size(self) -> Vector:
+        return jnp.maximum(jnp.abs(self.y0), jnp.abs(self.y1))
+
+    @property
+    def floor(self) -> Vector:
+        """The absolute tolerance. No step can hold a relative one as an entry leaves zero, or as its rate jumps."""
+        return self.problem.floor(self.size, self.problem.relative & (self.y0 != 0) & ~self.is_instant)
+
+    @property
+    def allowed(self) -> Vector:
+        """The error allowed in each entry."""
+        return jnp.finfo(self.y0.dtype).tiny + self.floor + self.problem.rtol * self.size
+
+
 def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tuple[Vector, Report, Any, Watched]:
     guard, problem, t0, t1, y0, state = inputs
-    timetable, solver, discrete = problem.timetable, guard.solver, isinstance(guard.solver, Generation)
+    solver, timetable = guard.solver, problem.timetable
     field = timetable.between(problem.field, t0, t1)
-    noisy = problem.noise is not None  # its solver scales its own error, and keeps densities positive
-    attempt = functools.partial(_attempt, guard, problem, field, t0, t1, state.inner)
-    if state.probe is None:
-        ((y1, error), (dense, inner, crossing)), change = attempt(y0), None
-    else:
-        (y1, error), change, (dense, inner, crossing) = jax.jvp(attempt, (y0,), (state.probe,), has_aux=True)
-    if state.lost is not None and not discrete:
-        (y1, error, dense) = at_rest_if_collapsed(state.lost, y0, y1, (y1, error, dense))
-    still, before, after, h = frozen((problem, y0, y1, t1 - t0))
+    trial, probe, probe_error = _probed_trial(guard, problem, field, t0, t1, y0, state)
+    span = _Span(*frozen((problem, t0, t1, y0, trial.y1)))
+    allowed = span.allowed
 
-    # No step can hold a relative tolerance as an entry leaves zero, or as its rate jumps while it is tiny.
-    cornered = h < _cornered_step(frozen(t0))
-    size = jnp.maximum(jnp.abs(before), jnp.abs(after))
-    floor = still.floor(size, still.relative & (before != 0) & ~cornered)
-    scale = jnp.finfo(y0.dtype).tiny + floor + still.rtol * size
-    swamped = still.relative & swamped_by_underflow(before, after, frozen(error) / scale)
-    error = jnp.where(swamped, 0.0, error)
-    ratio = _error_ratio(still, solver, before, after, frozen(error), jnp.ones_like(scale) if noisy else scale)
-    probe = None
-    if change is not None:
-        (probe, probe_error), units = frozen(change), _units(still.y0)
-        slip = jnp.max(jnp.abs(probe_error) / units) / (10 * still.rtol * (1 + jnp.max(jnp.abs(probe) / units)))
-        ratio = jnp.maximum(ratio, jnp.where(cornered | ~jnp.isfinite(slip), 0.0, slip))
+    swamped = problem.relative & swamped_by_underflow(span.y0, span.y1, frozen(trial.error) / allowed)
+    error = jnp.where(swamped, 0.0, frozen(trial.error))
+    y1, refused, lost = _kept_positive(span, solver, trial, swamped, frozen(state.lost))
+    is_positive = (span.y0 >= 0) & (y1 >= 0)
+    dip = jnp.where(is_positive, jnp.where(problem.relative, jnp.inf, _CLEARLY_NEGATIVE * allowed), 0.0)
 
-    gone = underflowing(before, after, still.relative | discrete)
-    at_end = still.timetable.between(still.field, *frozen((t0, t1)))
-    held, lost = examine(at_end, frozen(t0 if discrete else t1), h, before, after, frozen(state.lost), gone, discrete)
-    held &= not noisy
-    if problem.cells is not None:  # a field that is clearly negative somewhere, such as a logarithm, is no density
-        held &= ~jnp.repeat(jnp.any((-before > 30 * scale).reshape(-1, problem.cells), axis=1), problem.cells)
-    slight = -after <= floor + still.atol * problem.fixed
-    refused = jnp.any(held & ~slight & ~gone)
-    # An entry that a threshold has stopped at zero stays there whatever the parameters, so it loses its derivative too.
-    raised = jnp.where(held & slight, after if crossing is None else jnp.where(crossing.reached > 0, y1, after), 0.0)
-    y1 = jnp.where(gone | swamped, 0.0, y1 - raised)
-    if not (discrete or noisy):
-        negligible = still.atol + still.rtol * jnp.abs(still.y0)
-        empty = emptied(before, after, h / _cornered_step(frozen(t0)), negligible)
-        if crossing is not None:  # the next step must see a threshold at zero, for the sake of the derivatives
-            empty &= crossing.room > 2 * _cornered_step(frozen(t0))
-        y1 -= jnp.where(empty, frozen(y1), 0.0)
-    if isinstance(solver, Chebyshev) and problem.cells is not None:
-        y1 += _repayment(raised.reshape(-1, problem.cells), jnp.clip(after, 0.0, jnp.abs(after - before)))
-    dip = jnp.where((before >= 0) & (y1 >= 0), jnp.where(still.relative, jnp.inf, 30 * scale), 0.0)
-
-    late, shift = frozen(t1), None
+    inner, late, shift = trial.inner, span.t1, None
     if timetable.pulses:
         pulsed, acted = timetable.after_pulses(t0, t1, y1)
         y1, shift, late = pulsed, pulsed - y1, late - acted * timetable.margin(t1)
-        if state.inner is not None and not noisy:
+        if state.inner is not None and problem.noise is None:
             inner = select(acted, solver.init(_term(field), t1, 2 * t1 - t0, y1, None), inner)
-    dense = {"inner": dense, "dip": dip, "late": late, "end": frozen(y1), "shift": shift}
+    dense = {"inner": trial.dense, "dip": dip, "late": late, "end": frozen(y1), "shift": shift}
 
-    flagged, last, stopped = state.flagged, None, jnp.array(False)
-    if still.watch is not None:
-        now = frozen(timetable.origin + t1)
-        watch = functools.partial(still.watch, now, frozen(y1))
-        if isinstance(solver, Chebyshev):  # its steps are short and cheap, so a look at every one would be dear
-            due = (inner.age % _STEPS_PER_LOOK == 0) | (t1 >= still.end)
-            seen = due & jax.lax.cond(unvmap_any(due), watch, lambda: jnp.zeros(state.flagged.shape, bool))
-        else:
-            seen = watch()
-        flagged = jnp.where(seen, jnp.minimum(flagged, now), flagged)
-    if still.until is not None:
-        path, until = guard.interpolation_cls(t0=t0, t1=t1, **dense), still.until
-        times = frozen(t1 - (t1 - t0) * (1 - _UNTIL_SHARES))
-        passed = jax.vmap(lambda t: until(still.timetable.origin + t, frozen(path).evaluate(t)))(times) > 0
-        stopped, first = jnp.any(passed), jnp.argmax(passed)
-        last = path, times[jnp.maximum(first - 1, 0)], times[first]
-
-    stiff = jnp.array(False)
-    if isinstance(solver, AbstractExplicit):
-        moved, answered = (jnp.max(jnp.abs(part) / scale) for part in frozen(inner))
-        stiff = answered > moved
-    elif isinstance(solver, Chebyshev):
-        load = frozen(inner).load
-        stiff, ratio = load > 0.5, jnp.maximum(ratio, load**3)
+    flagged = _flagged(span._replace(y1=frozen(y1)), solver, inner, state.flagged)
+    stopped, last = _event(span, guard.interpolation_cls(t0=t0, t1=t1, **dense))
+    stiff, instability = _stiffness(solver, frozen(inner), allowed)
     code = first_failure(
         (isinstance(solver, Rodas5P) and ~inner[0], NOT_BANDED),
         (problem.fixed and refused, STEP_TOO_LONG),
@@ -204,15 +193,102 @@ def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tup
         *(() if problem.fatal is None else [(jnp.isfinite(flagged[problem.fatal[0]]), problem.fatal[1])]),
         (stopped, STOPPED),
     )
-    ratio = jnp.maximum(ratio, jnp.where(refused, 30.0, 0.0))
-    error = None if problem.controller is None else jnp.where(refused, jnp.inf, frozen(error))
-    inner = None if isinstance(solver, AbstractFieldSolver) else inner
-    report = Report(ratio, error, stiff.astype(float), code.astype(float), crossing)
-    return y1, report, dense, Watched(inner, probe, lost, flagged, last)
+    ratios = _probe_ratio(span, probe, probe_error), instability, jnp.where(refused, _REFUSAL, 0.0)
+    ratio = functools.reduce(jnp.maximum, ratios, _error_ratio(span, solver, error, allowed))
+    users_error = None if problem.controller is None else jnp.where(refused, jnp.inf, error)
+    report = Report(ratio, users_error, stiff.astype(float), code.astype(float), trial.crossing)
+    carried = None if isinstance(solver, AbstractFieldSolver) else inner
+    return y1, report, dense, Watched(carried, probe, lost, flagged, last)
 
 
-def _cornered_step(t: Scalar) -> Scalar:
-    return 1000 * shortest_step(t)
+def _probed_trial(
+    guard: Guard, problem: Problem, field: Field, t0: Scalar, t1: Scalar, y0: Vector, state: Watched
+) -> tuple[_Trial, Vector | None, Vector | None]:
+    """The step; and the perturbation after it with its error, if one is followed."""
+    attempt = functools.partial(_attempt, guard, problem, field, t0, t1, state.inner)
+    if state.probe is None:
+        (results, rest), changes = attempt(y0), (None, None)
+    else:
+        results, changes, rest = jax.jvp(attempt, (y0,), (state.probe,), has_aux=True)
+    trial = _Trial(*results, *rest)
+    if state.lost is not None and not isinstance(guard.solver, Generation):
+        trial = _Trial(*at_rest_if_collapsed(state.lost, y0, trial.y1, trial[:3]), trial.inner, trial.crossing)
+    return trial, *frozen(changes)
+
+
+def _probe_ratio(span: _Span, probe: Vector | None, error: Vector | None) -> Scalar | float:
+    """The error of the perturbation, which may be ten times that of the state."""
+    if probe is None or error is None:
+        return 0.0
+    units = _units(span.problem.y0)
+    ratio = jnp.max(jnp.abs(error) / units) / (10 * span.problem.rtol * (1 + jnp.max(jnp.abs(probe) / units)))
+    return jnp.where(span.is_instant | ~jnp.isfinite(ratio), 0.0, ratio)
+
+
+def _kept_positive(
+    span: _Span, solver: Any, trial: _Trial, swamped: Bool[Array, " n"], lost: Lost | None
+) -> tuple[Vector, Bool[Array, ""], Lost | None]:
+    """The new state, with zeros where densities end; whether one went too far below zero; and the underflowed ones."""
+    problem, t0, t1, before, after = span
+    discrete, crossing = isinstance(solver, Generation), trial.crossing
+    noisy = problem.noise is not None  # its solver keeps densities positive itself
+    gone = underflowing(before, after, problem.relative | discrete)
+    field = problem.timetable.between(problem.field, t0, t1)
+    held, lost = examine(field, t0 if discrete else t1, t1 - t0, before, after, lost, gone, discrete)
+    held &= not noisy
+    if problem.cells is not None:  # a field that is clearly negative somewhere, such as a logarithm, is no density
+        is_signed = (-before > _CLEARLY_NEGATIVE * span.allowed).reshape(-1, problem.cells).any(axis=1)
+        held &= ~jnp.repeat(is_signed, problem.cells)
+    slight = -after <= span.floor + problem.atol * problem.fixed
+
+    # An entry that a threshold has stopped at zero stays there whatever the parameters, so it loses its derivative too.
+    excess = after if crossing is None else jnp.where(crossing.reached > 0, trial.y1, after)
+    clipped = jnp.where(held & slight, excess, 0.0)
+    y1 = jnp.where(gone | swamped, 0.0, trial.y1 - clipped)
+    if not (discrete or noisy):
+        empty = emptied(before, after, (t1 - t0) / span.instant, problem.atol + problem.rtol * jnp.abs(problem.y0))
+        if crossing is not None:  # the next step must see a threshold at zero, for the sake of the derivatives
+            empty &= crossing.room > 2 * span.instant
+        y1 -= jnp.where(empty, frozen(y1), 0.0)
+    if isinstance(solver, Chebyshev) and problem.cells is not None:
+        y1 += _mass_correction(clipped.reshape(-1, problem.cells), jnp.clip(after, 0.0, jnp.abs(after - before)))
+    return y1, jnp.any(held & ~slight & ~gone), lost
+
+
+def _flagged(span: _Span, solver: Any, inner: Any, earlier: Float[Array, " flag"]) -> Float[Array, " flag"]:
+    """When each of the problem's flags was first raised."""
+    problem = span.problem
+    if problem.watch is None:
+        return earlier
+    now = problem.timetable.origin + span.t1
+    watch = functools.partial(problem.watch, now, span.y1)
+    if isinstance(solver, Chebyshev):  # its steps are short and cheap, so a look at every one would be dear
+        due = (inner.age % _STEPS_PER_LOOK == 0) | (span.t1 >= problem.end)
+        raised = due & jax.lax.cond(unvmap_any(due), watch, lambda: jnp.zeros(earlier.shape, bool))
+    else:
+        raised = watch()
+    return jnp.where(raised, jnp.minimum(earlier, now), earlier)
+
+
+def _event(span: _Span, path: _Interpolation) -> tuple[Bool[Array, ""], Any]:
+    """Whether `until` turns positive within the step; and the interpolant, with times on either side of the event."""
+    until, origin = span.problem.until, span.problem.timetable.origin
+    if until is None:
+        return jnp.array(False), None
+    times = span.t1 - (span.t1 - span.t0) * (1 - _UNTIL_SHARES)
+    passed = jax.vmap(lambda t: until(origin + t, frozen(path).evaluate(t)))(times) > 0
+    first = jnp.argmax(passed)
+    return jnp.any(passed), (path, times[jnp.maximum(first - 1, 0)], times[first])
+
+
+def _stiffness(solver: Any, inner: Any, allowed: Vector) -> tuple[Bool[Array, ""], Scalar | float]:
+    """Whether stability held the step short; and an error ratio that is over 1 if the step was not stable."""
+    if isinstance(solver, AbstractExplicit):
+        change_of_state, change_of_rate = (jnp.max(jnp.abs(part) / allowed) for part in inner)
+        return change_of_rate > change_of_state, 0.0
+    if isinstance(solver, Chebyshev):
+        return inner.load > 0.5, inner.load**3
+    return jnp.array(False), 0.0
 
 
 def _term(field: Field) -> diffrax.ODETerm:
@@ -275,11 +351,11 @@ def _gated_step_jvp(primals: Any, tangents: Any) -> Any:
     return found, without_dead_code(lambda: linear({i: jnp.where(usable, changes[i], 0.0) for i in moving}))
 
 
-def _repayment(owed: Float[Array, "field cell"], means: Vector) -> Vector:
-    """What raising some cells to zero added to each field, to be taken from the others in proportion to `means`."""
-    debt, shares = jnp.sum(owed, axis=1, keepdims=True), means.reshape(owed.shape)
-    total = jnp.sum(shares, axis=1, keepdims=True)
-    return (jnp.where(total > -debt, debt / total, 0.0) * shares).ravel()
+def _mass_correction(clipped: Float[Array, "field cell"], weights: Vector) -> Vector:
+    """Clipping negative cells adds mass to a field. This takes it from the others, in proportion to `weights`."""
+    added, weights = -jnp.sum(clipped, axis=1, keepdims=True), weights.reshape(clipped.shape)
+    total = jnp.sum(weights, axis=1, keepdims=True)
+    return (jnp.where(total > added, -added / total, 0.0) * weights).ravel()
 
 
 def _is_read_within(problem: Problem, t0: Scalar, t1: Scalar) -> Bool[Array, ""] | bool:
@@ -290,7 +366,9 @@ def _is_read_within(problem: Problem, t0: Scalar, t1: Scalar) -> Bool[Array, ""]
     return (output > t0) & (output < t1)
 
 
-def _error_ratio(problem: Problem, solver: Any, y0: Vector, y1: Vector, error: Vector, scale: Vector) -> Scalar:
+def _error_ratio(span: _Span, solver: Any, error: Vector, allowed: Vector) -> Scalar:
+    problem, _, _, y0, y1 = span
+    scale = allowed if problem.noise is None else 1.0  # the solver for noise scales its own error
     ratio = jnp.max(jnp.where(jnp.isfinite(y1) & jnp.isfinite(error), jnp.abs(error) / scale, jnp.inf))
     if problem.cells is None or not isinstance(solver, Rodas5P | Chebyshev):
         return ratio

@@ -204,7 +204,7 @@ def _growths(system: System, part: Array, rtol: Array, max_steps: Array, count: 
 def _orthonormal(x: Array, before: Array) -> tuple[Float[Array, "1+exponent n"], Float[Array, " exponent"]]:
     """Gram-Schmidt on the perturbations, and the log of each one's growth. One that has vanished is put back.
 
-    Unlike LAPACK's reflections, it keeps the digits of a tiny density's entries, and runs in a batch's lanes.
+    Unlike LAPACK's reflections, it keeps the digits of a tiny density's entries, and can be part of a kernel.
     """
     index = jnp.arange(len(x))
 

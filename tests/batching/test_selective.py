@@ -7,7 +7,7 @@ from jaxdyn._solve.linear import solve
 
 
 def assorted(x, matrix):
-    """Each kind of operation that has its own rule in the lanes, and some that have none."""
+    """Operations of many kinds."""
     y = jax.lax.fori_loop(0, 3, lambda i, y: y.at[i].add(jnp.sum(y) * x[i]), matrix @ x)
     y, steps = jax.lax.while_loop(lambda c: jnp.max(jnp.abs(c[0])) > 0.1, lambda c: (c[0] / 2, c[1] + 1), (y, 0))
     y = jax.vmap(lambda v: jax.lax.while_loop(lambda v: v[0] < 1, lambda v: v + 0.3, v))(matrix[:, :2])[:, 1] * y

@@ -113,16 +113,14 @@ def test_only_a_program_with_a_callback_is_kept_off_the_disk():
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_diffrax_leaves_no_callback_and_does_not_step_back_from_infinity(noisy, monkeypatch):
+def test_diffrax_leaves_no_callback(noisy):
     class Noisy(Harvested):
         def volatility(self, t, y):
             return 0.1 * y
 
-    calls, before = [], equinox.internal.prevbefore
-    monkeypatch.setattr(equinox.internal, "prevbefore", lambda x: calls.append(x) or before(x))
     options = {"key": jax.random.key(0)} if noisy else {"solver": "explicit"}
     text = str(jax.make_jaxpr(lambda y: jd.simulate(Noisy(), y, [0.0, 1.0], **options).final)(4.0))
-    assert "callback" not in text and len(calls) < 50
+    assert "callback" not in text
 
 
 def test_xla_knows_our_options():

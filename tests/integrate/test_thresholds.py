@@ -32,12 +32,20 @@ def culled(p, start=10.0, t=10.0):
 
 
 @pytest.mark.parametrize("s", [0.1, 0.5, -0.3], ids=["crosses", "no jump yet", "slides"])
-def test_derivatives_in_both_modes_and_to_second_order(s):
+def test_derivatives_to_second_order(s):
     p = jnp.array([50.0, 0.5, s])
     final = lambda p: jd.simulate(Culled(*p), 10.0, [0, 10]).final  # noqa: E731
     np.testing.assert_allclose(final(p), culled(p), rtol=1e-7)
     for derivative in (jax.jacfwd, jax.grad, lambda f: jax.jacfwd(jax.jacfwd(f))):
         np.testing.assert_allclose(derivative(final)(p), derivative(culled)(p), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("s", [0.1, -0.3])
+def test_a_gradient_in_many_numbers_goes_backwards_across_thresholds(s):
+    limits = jnp.linspace(20, 2000, 14)
+    found = jax.grad(lambda c: jd.simulate(Culled(c, s=s), jnp.full(14, 10.0), [0, 10]).final.sum())(limits)
+    np.testing.assert_allclose(found, jax.grad(lambda c: culled((c, 0.5, s)).sum())(limits), rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.slow
