@@ -43,9 +43,9 @@ class Progress(NamedTuple):
     stiffness: Int[Array, ""]
     code: Int[Array, ""]
     inner: Any
+    room: Scalar  # the longest that the next step may be, so as to end on a threshold
     kept: Int[Array, ""] | None = None  # how many steps of a schedule are done
     schedule: Float[Array, " step"] | None = None
-    room: Scalar | None = None  # the longest that the next step may be, so as to end on a threshold
 
 
 def resized(h: Scalar, ratio: Scalar, order: float, most: Any = 6.0) -> Scalar:
@@ -72,8 +72,8 @@ class Controller(AbstractController):
             first, inner = args.controller.init(terms, t0, args.ts[-1], y0, args.dt, args, func, error_order)
             h, inner = frozen(first - t0), jax.tree.map(jnp.asarray, inner)
         # A first step of length 0 leads to the search for the first stop, which then needs compiling only once.
-        state = Progress(t0, h, t0 if self._has_stops(args) else args.end, count, count, count, count, inner)
-        state = state._replace(room=jnp.full_like(h, jnp.inf))
+        stop = t0 if self._has_stops(args) else args.end
+        state = Progress(t0, h, stop, count, count, count, count, inner, jnp.full_like(h, jnp.inf))
         if self.record or args.schedule is not None:
             state = state._replace(kept=count, schedule=jnp.full(args.max_steps + 1, jnp.inf) if self.record else None)
         return _next_end(args, state), state
@@ -96,7 +96,7 @@ class Controller(AbstractController):
         if problem.schedule is not None:
             return self._replay(problem, state, t1, report)
         crossing, room = report.crossing, state.room
-        is_cut = arrives if crossing is None else arrives | jnp.less_equal(room, state.h)
+        is_cut = arrives if crossing is None else arrives | (room <= state.h)
         cut_short, gave_up = is_cut & (taken < 0.5 * state.h), False
         if problem.controller is not None:
             given = frozen((t0, t1, y0, y1_candidate, args, report.error))
@@ -139,7 +139,7 @@ class Controller(AbstractController):
         stop, kept, schedule = self._stop(problem, state, t, keep & arrives & ~finished), state.kept, state.schedule
         if kept is not None and schedule is not None:  # a step that ends on a stop leaves its place to the next
             schedule, kept = schedule.at[kept].set(jnp.where(keep & ~arrives, t1, jnp.inf)), kept + (keep & ~arrives)
-        state = Progress(t, h, stop, state.attempts + 1, counted, stiffness, code, inner, kept, frozen(schedule), room)
+        state = Progress(t, h, stop, state.attempts + 1, counted, stiffness, code, inner, room, kept, frozen(schedule))
         end = _next_end(problem, state)
         if crossing is not None:
             end = jnp.where(t + room < end, frozen(t + room), end)

@@ -107,7 +107,8 @@ def _stages(
         first, start = 0, (jnp.zeros((len(a), len(y0)), y0.dtype), jnp.zeros_like(y0))
     else:
         first, start = len(known), (jnp.pad(known, ((0, len(a) - len(known)), (0, 0))), known[-1])
-    return _with_row(*jax.lax.fori_loop(first, len(a), stage, start), len(a) - 1)
+    k, last = jax.lax.fori_loop(first, len(a), stage, start)
+    return _with_row(k, last, len(a) - 1)
 
 
 class RungeKutta(AbstractExplicit):

@@ -114,7 +114,7 @@ class _FlowSolver(AbstractFieldSolver):
         return self.solver.error_order(terms)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        def plain(field: Field, y: Vector) -> tuple[Vector, Vector]:
+        def plain(field: Field, y: Vector) -> tuple[Vector, Any]:
             term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
             return self.solver.step(term, t0, t1, y, None, None, False)[:2]
 

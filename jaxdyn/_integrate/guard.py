@@ -212,8 +212,10 @@ def _probed_trial(
         results, changes, rest = jax.jvp(attempt, (y0,), (state.probe,), has_aux=True)
     trial = _Trial(*results, *rest)
     if state.lost is not None and not isinstance(guard.solver, Generation):
-        trial = _Trial(*at_rest_if_collapsed(state.lost, y0, trial.y1, trial[:3]), trial.inner, trial.crossing)
-    return trial, *frozen(changes)
+        y1, error, dense = at_rest_if_collapsed(state.lost, y0, trial.y1, (trial.y1, trial.error, trial.dense))
+        trial = trial._replace(y1=y1, error=error, dense=dense)
+    probe, probe_error = frozen(changes)
+    return trial, probe, probe_error
 
 
 def _probe_ratio(span: _Span, probe: Vector | None, error: Vector | None) -> Scalar | float:

@@ -158,6 +158,7 @@ def _constant_entries(jaxpr: Any) -> Bool[np.ndarray, " n"]:
             varying.update(eqn.outvars)
 
     def constant(var: Any) -> Bool[np.ndarray, " entry"]:
+        size = var.aval.size
         is_constant = isinstance(var, Literal) or var not in varying
         eqn = None if is_constant else sources.get(var)
         if (
@@ -166,9 +167,9 @@ def _constant_entries(jaxpr: Any) -> Bool[np.ndarray, " n"]:
             and not eqn.params.get("dimension", eqn.params.get("axis"))
         ):
             joined = np.concatenate([constant(part) for part in eqn.invars])
-            if joined.size == var.aval.size:
+            if joined.size == size:
                 return joined
-        return np.full(var.aval.size, is_constant)
+        return np.full(size, is_constant)
 
     return constant(jaxpr.outvars[0])
 

@@ -168,7 +168,9 @@ def _by_comparison(
         ranks = jnp.sum(losers[:, None] == np.arange(len(x)), axis=0)
         return [outputs[0], given[1][jnp.argsort(ranks)]]
     for value, rivals, direction in extremes if name == "eq" else ():  # as in `x == x.max()`
-        entry = given[1] if given[0] is value else given[0] if given[1] is value else None
+        if not any(each is value for each in given):
+            continue
+        entry = given[1] if given[0] is value else given[0]
         if len(rivals) == 2 and any(entry is rival for rival in rivals):
             return [direction * (entry - rivals[entry is rivals[0]]) >= 0]
         if entry is rivals[0] and value.ndim == 0 and rivals[0].size <= _MOST_RIVALS:

@@ -126,7 +126,7 @@ def _delayed(point: Point, old: Regime, new: Regime, level: Int[Array, ""], need
         is_back = count == _ORDER
         value = thresholds(t + delay, there, old.sides).levels[level]
         length = jnp.where(is_back, -delay, (frozen(value) - value) / speed)
-        term = diffrax.ODETerm(lambda t, y, _: select(is_back, new, old).rate(thresholds, t, y))
+        term = diffrax.ODETerm(lambda t, y, _: select(is_back, new, old).rate(thresholds, jnp.asarray(t), y))
         return delay + length, _THIRD_ORDER.step(term, t + delay, t + delay + length, there, None, None, False)[0]
 
     return jnp.where(needed, jax.lax.fori_loop(0, _ORDER + 1, leg, (jnp.zeros((), y.dtype), y))[1], y)

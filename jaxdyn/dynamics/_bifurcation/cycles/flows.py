@@ -31,7 +31,7 @@ _NEARLY_LEVEL = 1e-3
 
 def across(field: Field, start: Array, allowed: Array | np.ndarray | float) -> Array:
     """What `start`, as `flow` takes it, has become at time 1; or NaN."""
-    controller = FlowController(lambda size: allowed * (1 + size), 0.25, 1.0, _MAX_STEPS)
+    controller = FlowController(lambda size: (1 + size) * allowed, 0.25, 1.0, _MAX_STEPS)
     last, run = flow(field, start, EIGHTH_ORDER, controller)
     return jnp.where(run.arrived, last, jnp.nan)
 
