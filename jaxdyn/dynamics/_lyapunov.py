@@ -105,7 +105,7 @@ def lyapunov(
         0.69
     """
     system, length = System.of(model, y0), as_floats(duration, "duration")
-    size = system.size
+    size = len(system.start)  # without the traits of a community, which do not change
     if not 0 < size <= _MOST_STATES:
         raise ValueError(f"The state has {size} entries; jd.lyapunov takes from 1 to {_MOST_STATES}.")
     if length.ndim or (is_concrete(length) and not 0 < float(length) < np.inf):
@@ -170,7 +170,10 @@ def _growths(system: System, part: Array, rtol: Array, max_steps: Array, count: 
         )
         x, found = flow(lambda s, y: span * field(run.t + span * s, y), run.x * units, EIGHTH_ORDER, controller)
         x, growth = _orthonormal(x / units, run.x)
-        stretch = jnp.maximum(jnp.max(growth), 0) - jnp.minimum(jnp.min(growth), 0)
+        # A threshold can wipe out a perturbation at once, which no shorter piece would resolve.
+        wiped_out = (found.crossed | found.slid) & (growth < -2 * _STRETCH)
+        gradual, growth = jnp.where(wiped_out, 0.0, growth), jnp.where(wiped_out & found.slid, -jnp.inf, growth)
+        stretch = jnp.maximum(jnp.max(gradual), 0) - jnp.minimum(jnp.min(gradual), 0)
         keep = found.arrived & (stretch < 2 * _STRETCH)
         factor = jnp.where(keep, jnp.minimum(_STRETCH / stretch, jnp.minimum(100 / found.attempts, 3.0)), 0.25)
         piece = jnp.where(keep & (factor > 1), jnp.maximum(span * factor, run.piece), span * factor)
@@ -201,7 +204,7 @@ def _growths(system: System, part: Array, rtol: Array, max_steps: Array, count: 
 def _orthonormal(x: Array, before: Array) -> tuple[Float[Array, "1+exponent n"], Float[Array, " exponent"]]:
     """Gram-Schmidt on the perturbations, and the log of each one's growth. One that has vanished is put back.
 
-    Unlike LAPACK's reflections, it keeps the digits of a tiny density's entries, and runs in a batch's lanes.
+    Unlike LAPACK's reflections, it keeps the digits of a tiny density's entries, and can be part of a kernel.
     """
     index = jnp.arange(len(x))
 

@@ -16,6 +16,7 @@ from .._core.second_pass import in_two_passes
 from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, first_failure
 from .._core.text import number
 from .._core.tracing import as_floats, frozen, is_concrete, is_plain, is_staging
+from .._core.warning import JaxdynWarning
 from ..dynamics._parameters import admissible
 from ..dynamics._periodic import WRONG_PERIOD
 from ._community import Community, as_community, described
@@ -57,6 +58,7 @@ def check_model(model: Any, *, guilds: bool = False, stacklevel: int = 3) -> Non
     if not jax.config.read("jax_enable_x64"):
         warnings.warn(
             "JAX is in 32-bit mode, in which selection gradients have few correct digits; set JAX_ENABLE_X64=1.",
+            JaxdynWarning,
             stacklevel=stacklevel,
         )
 

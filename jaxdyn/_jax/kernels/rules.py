@@ -130,8 +130,8 @@ class Translator:
             if entries > self._limits.entries * (1 if self._loop_depth else _ONCE_ONLY):
                 raise Unsupported(f"a cell computes with an array of {entries} entries")
         if name in _BATCHES:
-            cells = math.prod(out.shapes[0][: len(params["axes"][0])])
-            if cells > self._limits.inner_cells:
+            cells = math.prod(params["shape"] if name == "per_cell" else operands[0].shape)
+            if cells > max(self._limits.inner_cells, 1):
                 raise Unsupported(f"a cell holds a batch of {cells}, which is better as a kernel of its own")
 
     def _in_loop(self, program: Any, operands: Sequence[Array]) -> list[Array]:

@@ -210,8 +210,10 @@ def _of(values: Any, guild: str | None) -> Any:
 
 
 def _column(name: str) -> Any:
+    """A property of `SingularPoints` that gives this member of each point."""
+
     def get(self: "SingularPoints") -> Any:
-        return getattr(trimmed(self._points, self.count), name)
+        return trimmed(getattr(self._points, name), self.count)
 
     return property(get, doc=f"The `{name}` of each point.")
 
@@ -261,9 +263,14 @@ class SingularPoints(eqx.Module):
     search: Thoroughness | None = None
 
     stderr, duration_needed = _column("stderr"), _column("duration_needed")
-    trait, kind, gradient = _column("trait"), _column("kind"), _column("gradient")
+    trait, gradient = _column("trait"), _column("gradient")
     curvature, slope, cycling, kink = _column("curvature"), _column("slope"), _column("cycling"), _column("kink")
     invadable, invader, invader_fitness = _column("invadable"), _column("invader"), _column("invader_fitness")
+
+    @property
+    def kind(self) -> Any:
+        """The `kind` of each point."""
+        return label(trimmed(self._points._kind, self.count), KINDS)
 
     @property
     def neutral(self) -> Float[Array, "stretch 2"]:
