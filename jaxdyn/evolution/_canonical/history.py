@@ -82,8 +82,8 @@ class Evolution(eqx.Module):
     _log: Log
     _logarithmic: tuple[str | None, ...] = eqx.field(static=True)  # the guilds that are drawn so
     _period: Float[Array, ""]
-    stderr: Float[Array, "morph *trait"] | Any
     _layout: Layout = eqx.field(static=True)
+    stderr: Float[Array, "morph *trait"] | Any = None
 
     @property
     def period(self) -> Float[Array, ""]:
