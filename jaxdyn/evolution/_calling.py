@@ -45,7 +45,7 @@ _BLOCKS = 40
 
 
 def check_model(model: Any, *, guilds: bool = False, stacklevel: int = 3) -> None:
-    """Refuse what does not evolve, or has guilds unless the verb takes them; and warn of 32-bit arithmetic."""
+    """Refuse what does not evolve, or has guilds unless the caller takes them; and warn of 32-bit arithmetic."""
     if isinstance(model, CoevolutionModel) and not guilds:
         raise ValueError(
             f"{title(model)} has guilds, and this is for one evolving species. Use jd.singular_points, jd.evolve, "
@@ -175,16 +175,18 @@ def over_a_run(ecology: Ecology, key: Any, duration: Any, *, smooth: bool, block
     return ecology.replace(run=RunSettings(words, length, generator, smooth, blocks))
 
 
-def scalar_range(guild: Guild, bounds: Any, verb: str) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def scalar_range(guild: Guild, bounds: Any, function: str) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The finite range of a scalar trait that a function covers: `bounds` if given, else the model's."""
     whole = trait_range(guild)
     if whole[0].ndim:
-        raise ValueError(f"jd.{verb} needs a scalar trait; for the vector trait of this model use jd.singular_point.")
+        raise ValueError(
+            f"jd.{function} needs a scalar trait; for the vector trait of this model use jd.singular_point."
+        )
     lower, upper = whole if bounds is None else as_bounds(bounds, "bounds")
     if is_concrete((lower, upper, whole)):
         low, high, least, most = (np.asarray(x) for x in (lower, upper, *whole))
         if low.ndim or not 0 < high - low < np.inf:
-            raise ValueError(f"jd.{verb} needs a finite range of traits; give bounds=(lower, upper).")
+            raise ValueError(f"jd.{function} needs a finite range of traits; give bounds=(lower, upper).")
         if low < least or high > most:
             raise ValueError(f"bounds must lie within the trait's bounds, ({number(least)}, {number(most)}).")
     return lower, upper

@@ -75,6 +75,7 @@ class Community(eqx.Module):
 
 
 def _each(function: Callable[[Any], Any], value: Any) -> Any:
+    """`function` of a value, or of each value in a dict by guild."""
     return {name: function(its) for name, its in value.items()} if isinstance(value, Mapping) else function(value)
 
 

@@ -206,10 +206,12 @@ def after_pulse(model: Ecological, pulse: str, t: Float[Array, ""], y: Community
 
 
 def _times(matrices: Float[Array, "morph k k"], densities: Float[Array, "morph *classes"]) -> Array:
+    """Each morph's matrix times its densities."""
     return jnp.sum(matrices * densities.reshape(len(matrices), 1, matrices.shape[1]), axis=2).reshape(densities.shape)
 
 
 def _new_others(model: Ecological, method: str, y: Community, env: Any) -> Float[Array, " other"]:
+    """What the model's `method` returns for the species that do not evolve, checked."""
     others = jnp.atleast_1d(as_floats(getattr(model, method)(y, env), f"What {title(model, method)} returns"))
     if others.shape != y.others.shape:
         raise ValueError(f"{title(model, method)} returned shape {others.shape} for {y.others.size} others.")

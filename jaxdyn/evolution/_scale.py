@@ -197,4 +197,5 @@ class Box(NamedTuple):
 
 
 def _known(value: Any) -> Any:
+    """`value` as a NumPy array, unless it is traced."""
     return np.asarray(value) if is_concrete(value) else value

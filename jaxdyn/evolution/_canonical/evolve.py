@@ -114,6 +114,7 @@ def evolve(
 
 @compiled("none")
 def _by_guild(result: Evolution) -> Evolution:
+    """The result with its arrays of morphs split into dicts by guild."""
     layout = result._layout
     stderr = None if result.stderr is None else layout.split(result.stderr)
     return dataclasses.replace(

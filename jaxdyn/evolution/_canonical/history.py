@@ -157,6 +157,7 @@ def _table(header: tuple[str, ...], rows: list[tuple[Any, ...]]) -> str:
 
 
 def _listed(log: Any, layout: Layout) -> list[Any]:
+    """The events of a log in order of time; for a batch, a list for each run."""
     if log.time.ndim > 1:
         return [_listed(Log(*each), layout) for each in zip(*log, strict=True)]
     events = []

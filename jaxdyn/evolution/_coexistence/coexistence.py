@@ -109,6 +109,7 @@ def _shown(densities: Any) -> Any:
 
 
 def _table(rows: list[Dimorphism]) -> str:
+    """The equilibria as text, a row each."""
     cells = [(row.frequency, row.stable, _shown(row.community.densities), row.gradient) for row in rows]
     return table(("frequency", "stable", "densities", "gradient"), cells)
 
@@ -166,6 +167,8 @@ def kind_of_pair(first: Array, second: Array, stable: Array) -> Int[Array, "..."
 
 @compiled()
 def _solve(ecology: Ecology, pair: Array, cycles: Cycles) -> tuple[Coexistence, Bool[Array, ""]]:
+    """How the pair fares, and whether a slower search for each morph alone could change that."""
+
     def among_one(own: Array, other: Array) -> tuple[Array, Attractor]:
         on = cold_seed(ecology, own, cycles=cycles).find(ecology, own).differentiable(ecology, own)
         return fitness(ecology, other, own, on)[0], on

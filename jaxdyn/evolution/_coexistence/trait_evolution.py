@@ -118,6 +118,7 @@ def trait_evolution(
 def _solve(
     ecology: Ecology, lower: Array, upper: Array, n: int, cycles: Cycles
 ) -> tuple[TraitEvolution, Bool[Array, ""]]:
+    """The plot, and whether a slower search for the residents could change it."""
     traits = Box.spanning(ecology.guild, lower, upper, steps=n).grid((np.arange(n) + 0.5) / n)
     bad = input_failure(ecology, lower, upper)
 

@@ -211,6 +211,7 @@ def _failure(resident_code: Array, bad: Array, broken: Array, code: int) -> Int[
 def _fitness(
     ecology: Ecology, mutants: list[tuple[Any, Array, bool]], among: Resident, must_live: bool
 ) -> tuple[Any, Any, Status]:
+    """Fitness, its error and the status. Each of `mutants` is a guild, its rows, and whether they were given bare."""
     on, traits = among._attractor, ecology.joined(among.community.traits)
 
     def rates(ecology: Ecology) -> Any:
@@ -231,6 +232,7 @@ def _fitness(
 
 @compiled()
 def _gradient(ecology: Ecology, among: Resident) -> tuple[Any, Any, Status]:
+    """The selection gradient on each resident, its standard error and the status."""
     on, traits = among._attractor, ecology.joined(among.community.traits)
     value, stderr = on.with_stderr(lambda ecology: gradient(ecology, traits, traits, on), ecology)
     excluded = jnp.any(jnp.all(ecology.joined(among.community.densities).reshape(len(traits), -1) == 0, axis=1))

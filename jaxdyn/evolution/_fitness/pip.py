@@ -115,6 +115,7 @@ def pip(
 
 @compiled(lambda ecology, *args: "scalars" if args[-1] or ecology.run else "none")  # so many mutants repay optimising
 def _solve(ecology: Ecology, lower: Array, upper: Array, n: int, cycles: Cycles) -> tuple[Pip, Bool[Array, ""]]:
+    """The plot, and whether a slower search for the residents could change it."""
     traits = Box.spanning(ecology.guild, lower, upper, steps=n).grid(np.linspace(0, 1, n))
 
     def column(index: Array) -> tuple[Any, ...]:

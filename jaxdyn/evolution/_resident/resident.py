@@ -135,6 +135,7 @@ def _start_vector(ecology: Ecology, traits: Float[Array, "morph *trait"], start:
 
 @compiled(lambda ecology, *args: tier_of(ecology, args[-1], one_cycle=True))
 def _solve(ecology: Ecology, traits: Array, y0: Array | None, cycles: Cycles) -> tuple[Resident, Bool[Array, ""]]:
+    """The residents reached from `y0`, or by default if that is None; and whether a slower search could change them."""
     seed = cold_seed(ecology, traits, cycles=cycles)
     seed = seed if y0 is None else seed.replace(y=y0, anchor=y0)
     found = seed.find(ecology, traits, follow=y0 is not None).differentiable(ecology, traits, y0)

@@ -206,6 +206,7 @@ class SingularPoint(eqx.Module):
 
 
 def _of(values: Any, guild: str | None) -> Any:
+    """One guild's part of a field of a result."""
     return values if guild is None else values[guild]
 
 

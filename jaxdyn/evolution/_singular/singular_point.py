@@ -81,6 +81,7 @@ def singular_point(
 def _solve(
     ecology: Ecology, guess: Array, chosen: Guess | None, covariance: Array, cycles: Cycles
 ) -> tuple[SingularPoint, Bool[Array, ""]]:
+    """The point near the guess, and whether a slower search for the residents could change it."""
     box = Box.of(ecology, guess, covariance)
     point, code, incomplete = certified_search(ecology, guess, chosen, box, covariance, cycles)
     return point_at(ecology, point, box, covariance, code), incomplete

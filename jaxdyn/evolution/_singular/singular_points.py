@@ -329,6 +329,7 @@ def _from_many_starts(
 def _search_from_starts(
     ecology: Ecology, corners: tuple[Array, Array], covariance: Array, starts: int, slots: int, cycles: Cycles
 ) -> tuple[SingularPoints, Bool[Array, ""]]:
+    """Search from starts that are spread between the `corners`, and put each distinct point in one of the `slots`."""
     lower, upper = (frozen(each).reshape(len(each), -1) for each in corners)
     box = Box.of(ecology, upper)
     fixed_box, real = frozen(box), ecology.layout.unpadded_entries(len(lower))
