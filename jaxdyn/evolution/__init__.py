@@ -12,8 +12,7 @@ from ._guild import guild
 from ._model import CoevolutionModel, EvolutionaryModel, FitnessModel
 from ._rapid import eco_evolutionary
 from ._resident.resident import Resident, resident
-from ._singular.point import SingularPoint
-from ._singular.points import SingularPoints, Thoroughness
+from ._singular.results import SingularPoint, SingularPoints, Thoroughness
 from ._singular.singular_point import singular_point
 from ._singular.singular_points import singular_points
 

@@ -1,14 +1,16 @@
-"""The models that evolve."""
+"""The models that evolve, and the checked calls of their methods."""
 
+import inspect
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.text import number
 from .._core.tracing import as_floats, is_concrete
+from .._core.users_code import users_code
 from ..dynamics._forcing import pulse_options
 from ..dynamics._model import Model
 from ..dynamics._parameters import Parametrised
@@ -122,8 +124,8 @@ class EvolutionaryModel(Ecological):
 class CoevolutionModel(Ecological):
     """An ecological model in which several guilds evolve. Declare the `growth` of each with `@jd.guild`.
 
-    Guilds may differ in their traits, classes and number of morphs. Wherever a verb takes or returns traits, a mutant
-    or a covariance, it is a dict by guild. `initial` gets such a dict, and returns a `Community` of such dicts.
+    Guilds may differ in their traits, classes and number of morphs. Wherever a function takes or returns traits, a
+    mutant or a covariance, it is a dict by guild. `initial` gets such a dict, and returns a `Community` of them.
 
     Example:
         >>> class Mimicry(jd.CoevolutionModel):
@@ -146,6 +148,17 @@ def rows_by_guild(model: Ecological | FitnessModel, traits: Any, name: str) -> A
     """`trait_rows` for each guild."""
     guilds, given = guilds_of(model), by_guild(model, traits, "the traits")
     return gathered({key: trait_rows(guilds[key], its, name) for key, its in given.items()})
+
+
+def given_fitness(model: FitnessModel, mutant: Float[Array, "*trait"], traits: Array) -> Float[Array, ""]:
+    """`model.fitness` among the residents `traits`, a row per morph, checked."""
+    name = title(model, "fitness")
+    with users_code(name):
+        value = as_floats(model.fitness(mutant, traits[0] if len(traits) == 1 else traits), f"What {name} returns")
+    if value.shape:
+        several = f" It was given {len(traits)} residents." if len(traits) != 1 else ""
+        raise ValueError(f"{name} returned shape {value.shape}, but must return a scalar.{several}")
+    return value
 
 
 def environment_of(model: Ecological, t: Float[Array, ""], y: Community, *drawn: Any) -> Any:
@@ -204,13 +217,13 @@ def _new_others(model: Ecological, method: str, y: Community, env: Any) -> Float
 
 
 def growth_matrices(
-    owner: EvolutionaryModel | Guild, traits: Float[Array, "type *trait"], env: PyTree, like: Community
+    guild: Guild, traits: Float[Array, "type *trait"], env: PyTree, like: Community
 ) -> Float[Array, "type k k"]:
     """`growth` for each row of `traits`, checked, with a scalar as a 1×1 matrix."""
-    classes, name = int(np.prod(like.densities.shape[1:])), title(owner, "growth")
+    classes, name = int(np.prod(like.densities.shape[1:])), title(guild, "growth")
 
     def one(trait: Array) -> Array:
-        rate = as_floats(owner.growth(trait, env), f"What {name} returns")
+        rate = as_floats(guild.growth(trait, env), f"What {name} returns")
         if rate.shape not in ((classes, classes), () if classes == 1 else None):
             wanted = "a scalar" if classes == 1 else f"a {classes}×{classes} matrix"
             cure = (
@@ -261,3 +274,41 @@ def initial_community(model: Ecological, traits: Any) -> Community:
                 f"{f' of {guild}' * bool(guild)}; they must be [morph] or [morph, class]."
             )
     return Community(traits, gathered(densities), None if guess.others is None else guess.others.ravel())
+
+
+def draw_interval(model: Any) -> Float[Array, ""]:
+    """How long a draw holds."""
+    if not (model.discrete or hasattr(model, "draw_every")):
+        raise ValueError(f"{title(model)} has continuous time, so it must set draw_every: how long one draw holds.")
+    every = as_floats(getattr(model, "draw_every", 1.0), "draw_every")
+    if every.ndim or (is_concrete(every) and not (0 < float(every) < np.inf and not model.discrete * float(every) % 1)):
+        raise ValueError(f"draw_every must be a positive {'whole ' * model.discrete}number.")
+    return every
+
+
+def _memory(model: Any) -> inspect.Parameter | None:
+    """The argument in which `draw` takes the last draw."""
+    return next(iter(list(inspect.signature(model.draw).parameters.values())[1:]), None)
+
+
+def first_draw(model: Any, key: PRNGKeyArray) -> Any:
+    """Conditions to begin with. Autocorrelated ones follow the default of `last`, or else 1."""
+    with users_code(title(model, "draw")):
+        if (last := _memory(model)) is None:
+            return model.draw(key)
+        try:
+            return model.draw(key, model.draw(key, jnp.array(1) if last.default is last.empty else last.default))
+        except (TypeError, IndexError, ValueError) as error:
+            if last.default is not last.empty:
+                raise
+            raise ValueError(
+                f"{title(model, 'draw')} failed with {last.name}=1; give {last.name} a default, to begin from: {error}"
+            ) from error
+
+
+def next_draws(model: Any, key: PRNGKeyArray, numbers: Int[Array, " draw"], last: Any) -> Any:
+    """The draws with these numbers, stacked, which follow `last`. Each has its own key, whoever asks for it."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+    if _memory(model) is None:
+        return jax.vmap(model.draw)(keys)
+    return jax.lax.scan(lambda last, key: (model.draw(key, last),) * 2, last, keys)[1]

@@ -13,15 +13,13 @@ from ..._core.options import whole_number
 from ..._core.status import report
 from ..._core.tracing import as_floats, tolerance
 from ...dynamics._simulation.method import checked_times
-from .._calling import laid_out, naming, over_a_run, with_cycles_if_needed
+from .._calling import Cycles, ecology_of, naming, over_a_run, with_cycles_if_needed
 from .._model import CoevolutionModel, Evolving
-from .._singular.morphs import as_covariance, as_traits, starting_morphs
-from .._view import run_of
+from .._singular.morphs import as_covariance, starting_morphs
 from .branching import grow_tree
-from .canonical import Start
 from .history import Evolution
-from .segment import segment
-from .stepping import Policy
+from .segment import Start, segment
+from .stepping import StepOptions
 
 
 def evolve(
@@ -40,7 +38,7 @@ def evolve(
     max_steps: int = 10_000,
     key: Any = None,
     duration: Any = None,
-    cycles: bool = True,
+    cycles: Cycles = True,
     throw: bool = True,
 ) -> Evolution:
     """Follow the canonical equation of adaptive dynamics, dx/dt = ½ n C ∇s.
@@ -62,9 +60,9 @@ def evolve(
         start: Picks one of several attractors of the residents, as in `jd.resident`.
         until: A function of the traits. The run stops where it first turns positive.
         max_morphs: The most morphs alive at once in a guild, when branching; at most 64.
-        split: How far to either side the halves start, as a share of the range on the trait's scale.
+        split: How far to either side the halves start, as a fraction of the range on the trait's scale.
         invasions: Whether the distant mutant joins.
-        tol: The error allowed per step, as a share of the range; 1e-8 by default, or 1e-5 over long runs.
+        tol: The error allowed per step, as a fraction of the range; 1e-8 by default, or 1e-5 over long runs.
         max_steps: The most steps between two branchings.
         key: That of the draws, in a random environment.
         duration: The length of each run, for random or chaotic residents. With a `key`, 10,000 draws by default.
@@ -86,8 +84,8 @@ def evolve(
         >>> round(float(jd.evolve(Peak(), 0.6, [0.0, 50.0]).final[0]), 6)
         0.25
     """
-    model = over_a_run(laid_out(model, traits), key, duration, smooth=True)
-    tol = tolerance(1e-8 if run_of(model) is None else 1e-5) if tol is None else tol
+    ecology = over_a_run(ecology_of(model, traits), key, duration, smooth=True)
+    tol = tolerance(1e-8 if ecology.run is None else 1e-5) if tol is None else tol
     for name, value, least, most in (("tol", tol, tolerance(1e-13), 1e-2), ("split", split, 1e-3, 0.1)):
         if not (isinstance(value, numbers.Real) and least <= float(value) <= most):
             raise ValueError(f"{name} must be a plain number from {least:.1g} to {most:g}, not {value!r}.")
@@ -99,24 +97,24 @@ def evolve(
         raise ValueError(f"until must be a function of the traits, not {until!r}; the run ends at the last of ts.")
     if invasions and not branching:
         raise ValueError("invasions=True adds morphs, so it needs branching=True.")
-    times, covariance = checked_times(ts, discrete=False), as_covariance(model, covariance)
-    x, chosen, single = starting_morphs(model, traits, start, cycles)
+    times, covariance = checked_times(ts, discrete=False), as_covariance(ecology, covariance)
+    x, chosen = starting_morphs(ecology, traits, start, cycles)
 
-    present, time, armed = cast(Any, (np.ones(len(x), bool), np.zeros((), x.dtype), np.array(True)))
-    first = Start(x, present, chosen, time, armed)
-    policy = Policy(as_floats(tol, "tol"), None, until, max_steps, single and not branching)
+    present, time, may_rest = cast(Any, (np.ones(len(x), bool), np.zeros((), x.dtype), np.array(True)))
+    first = Start(x, present, chosen, time, may_rest)
+    stepping = StepOptions(as_floats(tol, "tol"), None, until, max_steps)
     if branching:
-        options = max_morphs, float(split), bool(invasions), bool(cycles)
-        result = grow_tree(model, first, times, covariance, policy, *options)
+        options = max_morphs, float(split), bool(invasions), cycles
+        result = grow_tree(ecology, first, times, covariance, stepping, *options)
     else:
-        result, _ = with_cycles_if_needed(segment, model, first, times, covariance, policy, cycles=cycles)
-    report(result.status, throw, naming(model, as_traits(model, x)).replace("At", "From", 1))
-    return result if result._layout is None else _by_guild(result)
+        result, _ = with_cycles_if_needed(segment, ecology, first, times, covariance, stepping, cycles=cycles)
+    report(result.status, throw, naming(ecology, ecology.as_traits(x)).replace("At", "From", 1))
+    return _by_guild(result) if ecology.has_guilds else result
 
 
 @compiled("none")
 def _by_guild(result: Evolution) -> Evolution:
-    layout: Any = result._layout
+    layout = result._layout
     stderr = None if result.stderr is None else layout.split(result.stderr)
     return dataclasses.replace(
         result, traits=layout.split(result.traits, lead=1), final=layout.split(result.final), stderr=stderr

@@ -18,13 +18,14 @@ from ..._solve.newton import newton
 from ..._solve.spectra import ordered_eigenvalues
 from ..._solve.stability import instability
 from ...dynamics._model import System
-from .._calling import check_model, input_failure, naming, with_cycles_if_needed
-from .._fitness.growth_rate import NON_FINITE_FITNESS, abundance, fitness, gradient
-from .._model import EvolutionaryModel, Evolving
-from .._resident.attractor import Attractor, cold_seed, differentiable, find, system_of
-from .._resident.ecology import Ecology
-from .._resident.resident import Resident, signature, traits_of
-from .._singular.selection import rate_unit
+from .._calling import Cycles, ecology_of_one_guild, input_failure, naming, traits_of, with_cycles_if_needed
+from .._community import Community, described
+from .._ecology import Ecology
+from .._fitness.growth_rate import NON_FINITE_FITNESS, fitness, gradient
+from .._model import CoevolutionModel, Evolving
+from .._resident.attractors import Attractor, cold_seed
+from .._resident.equilibrium import EquilibriumProblem
+from .._resident.resident import Resident
 
 TOO_MANY_EQUILIBRIA = define(
     46, "too_many_dimorphisms", "The two morphs have more than 8 equilibria; they may be all but neutral."
@@ -102,20 +103,35 @@ class Coexistence(eqx.Module):
         return f"{title}\n{_table(self.equilibria)}" if self.count else title
 
 
+def _shown(densities: Any) -> Any:
+    """Densities as a cell of a table."""
+    return described(densities) if isinstance(densities, dict) else densities
+
+
 def _table(rows: list[Dimorphism]) -> str:
-    cells = [(row.frequency, row.stable, row.community.densities, row.gradient) for row in rows]
+    cells = [(row.frequency, row.stable, _shown(row.community.densities), row.gradient) for row in rows]
     return table(("frequency", "stable", "densities", "gradient"), cells)
 
 
-def coexistence(model: Evolving, traits: Any, *, cycles: bool = True, throw: bool = True) -> Coexistence:
+def coexistence(
+    model: Evolving | CoevolutionModel,
+    traits: Any,
+    *,
+    guild: str | None = None,
+    among: Any = None,
+    cycles: Cycles = True,
+    throw: bool = True,
+) -> Coexistence:
     """Whether two morphs invade each other, and the equilibria that hold both.
 
     Newton's method starts from mixtures of the two morphs' own equilibria, at 48 frequencies. Coexistence that is
     unprotected and only on a cycle is not looked for. A `FitnessModel` and a forced model have no equilibria.
 
     Args:
-        model: An `EvolutionaryModel` or a `FitnessModel`.
+        model: An `EvolutionaryModel`, a `CoevolutionModel` or a `FitnessModel`.
         traits: The two morphs, a row each.
+        guild: In a `CoevolutionModel`, the guild that the two morphs belong to.
+        among: The traits of the other guilds, as a dict or a result that holds them. Their densities are solved for.
         cycles: Whether to follow a single morph that cycles. False compiles faster under `jit`.
         throw: Whether a failure outside `jit` and `vmap` raises. If not, the result is NaN with a status.
 
@@ -126,12 +142,12 @@ def coexistence(model: Evolving, traits: Any, *, cycles: bool = True, throw: boo
         ValueError: Unless there are two morphs, within the bounds.
         SolverError: If a morph alone cannot be solved, or the two have more than 8 equilibria.
     """
-    check_model(model)
-    pair = traits_of(model, traits)
+    ecology = ecology_of_one_guild(model, guild, among)
+    pair = traits_of(ecology, traits)
     if len(pair) != 2:
         raise ValueError(f"jd.coexistence takes two morphs, not {len(pair)}; for more, use jd.resident.")
-    result = with_cycles_if_needed(_solve, model, pair, cycles=cycles)
-    report(result.status, throw, naming(model, pair))
+    result = with_cycles_if_needed(_solve, ecology, pair, cycles=cycles)
+    report(result.status, throw, naming(ecology, pair))
     return result
 
 
@@ -149,21 +165,22 @@ def kind_of_pair(first: Array, second: Array, stable: Array) -> Int[Array, "..."
 
 
 @compiled()
-def _solve(model: Evolving, pair: Array, cycles: bool) -> tuple[Coexistence, Bool[Array, ""]]:
-    def alone(own: Array, other: Array) -> tuple[Array, Attractor]:
-        on = differentiable(model, own, find(model, own, cold_seed(model, own, cycles=cycles)))
-        return fitness(model, other, own, on)[0], on
+def _solve(ecology: Ecology, pair: Array, cycles: Cycles) -> tuple[Coexistence, Bool[Array, ""]]:
+    def among_one(own: Array, other: Array) -> tuple[Array, Attractor]:
+        on = cold_seed(ecology, own, cycles=cycles).find(ecology, own).differentiable(ecology, own)
+        return fitness(ecology, other, own, on)[0], on
 
-    values, singles = jax.vmap(alone)(pair[:, None], pair[::-1, None])
-    values, bad = values[::-1], input_failure(model, pair)
-    units = jax.vmap(lambda own, on: rate_unit(model, own, on))(pair[:, None], singles)[::-1]
+    values, singles = jax.vmap(among_one)(pair[:, None], pair[::-1, None])
+    values, bad = values[::-1], input_failure(ecology, pair)
+    units = jax.vmap(lambda own, on: ecology.typical_rate(own, on.y))(pair[:, None], singles)[::-1]
     equilibria, real = None, jnp.zeros(_SLOTS + 1, bool)
-    if isinstance(model, EvolutionaryModel) and model.period is None:
-        system = frozen(system_of(model, pair))
-        ecology = Ecology.of(system, system.start, hold=singles.holds_totals, smooth=False)
-        roots, real = _roots(ecology, frozen(singles.y))
+    if ecology.has_densities and ecology.period is None:
+        system = frozen(ecology.system(pair))
+        problem = EquilibriumProblem.of(system, system.start, hold=singles.holds_totals, smooth=False)
+        alone = jax.vmap(ecology.community)(pair[:, None], singles.y)
+        roots, real = _roots(problem, frozen(alone))
         real &= kind_of_pair(*(values / units), stable=jnp.array(False)) != NEUTRAL
-        equilibria = jax.vmap(lambda root: _describe(model, pair, root))(roots[:-1])
+        equilibria = jax.vmap(lambda root: _describe(ecology, pair, root))(roots[:-1])
     code = first_failure(
         (bad != OK, bad),
         (jnp.any(singles.code != OK), jnp.max(singles.code)),
@@ -178,21 +195,33 @@ def _solve(model: Evolving, pair: Array, cycles: bool) -> tuple[Coexistence, Boo
     values = mask(values, ok)
     kind = kind_of_pair(*(values / units), stable=stable)
     result = Coexistence(pair, values, jnp.sum(real) * ok, Status(code), kind, equilibria)
-    return result, jnp.any(singles.needs_dynamics) & (bad == OK)
+    return result, jnp.any(singles.needs_retry) & (bad == OK)
 
 
-def _roots(ecology: Ecology, singles: Float[Array, "2 m"]) -> tuple[Float[Array, "slot n"], Bool[Array, " slot"]]:
-    """The distinct equilibria with both morphs, in order of frequency, padded with the first; and which are real."""
-    system = ecology.system
-    guess, classes = system.start, system.like.densities.size // 2
-    own = jnp.where(jnp.any(singles[:, :classes] > 0, axis=1)[:, None], singles[:, :classes], guess[:classes])
-    swap = jnp.hstack([own[0], -own[1], singles[0, classes:] - singles[1, classes:]])  # which keeps conserved totals
+def _roots(problem: EquilibriumProblem, alone: Community) -> tuple[Float[Array, "slot n"], Bool[Array, " slot"]]:
+    """The distinct equilibria with both morphs, in order of frequency, padded with the first; and which are real.
 
-    def from_mixture(share: Array, lifted: Array) -> tuple[Array, Array]:
-        others = share * singles[0, classes:] + (1 - share) * singles[1, classes:]
-        held = dataclasses.replace(ecology, anchor=jnp.hstack([share * own[0], (1 - share) * own[1], others]))
-        others = jnp.where(lifted & (others == 0), guess[2 * classes :], others)
-        mixture = jnp.hstack([share * own[0], (1 - share) * own[1], others])
+    `alone` holds the community of each morph by itself, stacked.
+    """
+    system, like = problem.system, problem.system.like
+    guess = system.start
+    own = alone.densities.reshape(2, -1)
+    own = jnp.where(jnp.any(own > 0, axis=1, keepdims=True), own, like.densities[0].ravel())
+    others_alone = jnp.zeros((2, 0)) if alone.others is None else alone.others
+
+    def state(first: Array, second: Array, others: Array) -> Float[Array, " n"]:
+        densities = jnp.stack([first, second]).reshape(like.densities.shape)
+        return system.flat(Community(like.traits, densities, None if like.others is None else others))
+
+    swap = state(own[0], -own[1], others_alone[0] - others_alone[1])  # which keeps conserved totals
+
+    def from_mixture(fraction: Array, lifted: Array) -> tuple[Array, Array]:
+        morphs = fraction * own[0], (1 - fraction) * own[1]
+        others = fraction * others_alone[0] + (1 - fraction) * others_alone[1]
+        held = dataclasses.replace(problem, anchor=state(*morphs, others))
+        if like.others is not None:
+            others = jnp.where(lifted & (others == 0), like.others, others)
+        mixture = state(*morphs, others)
 
         def phase(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             args = held, swap, _frequency(system, mixture), count == 0
@@ -206,9 +235,9 @@ def _roots(ecology: Ecology, singles: Float[Array, "2 m"]) -> tuple[Float[Array,
         return root, jnp.where((code == OK) & jnp.all(root >= 0) & both, frequency, jnp.inf)
 
     # Where neither morph alone supports one of the others, the two together might.
-    lifts = np.arange(2 if len(guess) > 2 * classes else 1) > 0
-    shares = np.sin(np.pi / 2 * (np.arange(_MIXTURES) + 0.5) / _MIXTURES) ** 2
-    roots, frequencies = jax.vmap(from_mixture)(jnp.tile(shares, len(lifts)), jnp.repeat(lifts, _MIXTURES))
+    lifts = np.arange(2 if others_alone.size else 1) > 0
+    fractions = np.sin(np.pi / 2 * (np.arange(_MIXTURES) + 0.5) / _MIXTURES) ** 2
+    roots, frequencies = jax.vmap(from_mixture)(jnp.tile(fractions, len(lifts)), jnp.repeat(lifts, _MIXTURES))
     valid = jnp.isfinite(frequencies)
     size = jnp.max(jnp.where(valid[:, None], roots, 0.0), axis=0)
     same = jnp.all(jnp.abs(roots[:, None] - roots) <= tolerance(1e-5) * size, axis=-1) & valid
@@ -219,25 +248,33 @@ def _roots(ecology: Ecology, singles: Float[Array, "2 m"]) -> tuple[Float[Array,
 
 
 def _frequency(system: System, y: Float[Array, " n"]) -> Float[Array, ""]:
+    """The first morph's fraction of the total density."""
     densities = system.state(y).densities
     return jnp.sum(densities[0]) / jnp.sum(densities)
 
 
-def _pinned(z: Float[Array, " n+1"], args: tuple[Ecology, Array, Array, Array]) -> Float[Array, " n+1"]:
+def _pinned(z: Float[Array, " n+1"], args: tuple[EquilibriumProblem, Array, Array, Array]) -> Float[Array, " n+1"]:
     """Zero at an equilibrium or, if `pinned`, where swapping one morph for the other at the rate z[-1] holds `target`.
 
     That state has relaxed in every way but the frequency, so Newton's method goes from it to a nearby equilibrium.
     """
-    ecology, swap, target, pinned = args
-    last = jnp.where(pinned, _frequency(ecology.system, z[:-1]) - target, z[-1])
-    return jnp.append(ecology.drift(z[:-1]) + z[-1] * swap, last)
+    problem, swap, target, pinned = args
+    last = jnp.where(pinned, _frequency(problem.system, z[:-1]) - target, z[-1])
+    return jnp.append(problem.drift(z[:-1]) + z[-1] * swap, last)
 
 
-def _describe(model: EvolutionaryModel, pair: Array, root: Float[Array, " n"]) -> Dimorphism:
-    system = system_of(model, pair)
-    on = differentiable(model, pair, dataclasses.replace(cold_seed(model, pair, cycles=False), y=root))
-    jacobian, numbers = jax.jacfwd(lambda y: system(0.0, y))(on.y), abundance(model, pair, on)
-    stable = instability(jacobian, model.discrete) < tolerance(1e-13)  # a conserved total is neutral
-    resident = system.state(on.y), Status(jnp.int32(OK)), on, signature(model, pair, on), model._names(system.like)
-    frequency, values = numbers[0] / jnp.sum(numbers), gradient(model, pair, pair, on)
-    return Dimorphism(*resident, frequency, values, stable, jacobian, model.discrete)
+def _describe(ecology: Ecology, pair: Array, root: Float[Array, " n"]) -> Dimorphism:
+    """The result for an equilibrium of the pair, with implicit derivatives."""
+    system = ecology.system(pair)
+    on = cold_seed(ecology, pair, cycles=False).replace(y=root).differentiable(ecology, pair)
+    jacobian, numbers = jax.jacfwd(lambda y: system(0.0, y))(on.y), on.abundance(ecology, pair)
+    stable = instability(jacobian, system.model.discrete) < tolerance(1e-13)  # a conserved total is neutral
+    resident = (
+        ecology.to_model(system.state(on.y)),
+        Status(jnp.int32(OK)),
+        on,
+        on.signature(ecology, pair),
+        ecology.state_names(pair),
+    )
+    frequency, values = numbers[0] / jnp.sum(numbers), gradient(ecology, pair, pair, on)
+    return Dimorphism(*resident, frequency, values, stable, jacobian, system.model.discrete)

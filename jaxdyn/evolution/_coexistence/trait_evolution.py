@@ -4,9 +4,8 @@ Pairs on a coarse grid are solved from the model's own guess, and every pair tha
 neighbours. That is quicker than solving each afresh, and reaches the pairs whose coexistence is unprotected.
 """
 
-import dataclasses
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,13 +21,12 @@ from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import frozen, is_concrete
 from ..._core.warning import JaxdynWarning
-from .._calling import check_model, input_failure, scalar_range, with_cycles_if_needed
-from .._fitness.growth_rate import abundance, fitness, gradient
-from .._model import EvolutionaryModel, Evolving
-from .._resident.attractor import Attractor, cold_seed, differentiable, find
+from .._calling import Cycles, ecology_of_one_guild, input_failure, scalar_range, with_cycles_if_needed
+from .._ecology import Ecology
+from .._fitness.growth_rate import fitness, gradient
+from .._model import CoevolutionModel, Evolving
+from .._resident.attractors import Attractor, cold_seed
 from .._scale import Box
-from .._singular.morphs import living
-from .._singular.selection import rate_unit
 from .coexistence import KINDS, NEUTRAL, PROTECTED, UNKNOWN, UNPROTECTED, kind_of_pair
 
 _MOST_TRAITS = 1001
@@ -75,16 +73,25 @@ class TraitEvolution(eqx.Module):
 
 
 def trait_evolution(
-    model: Evolving, n: int = 201, *, bounds: Any = None, cycles: bool = True, throw: bool = True
+    model: Evolving | CoevolutionModel,
+    n: int = 201,
+    *,
+    bounds: Any = None,
+    guild: str | None = None,
+    among: Any = None,
+    cycles: Cycles = True,
+    throw: bool = True,
 ) -> TraitEvolution:
     """Coexistence and selection for all pairs of a scalar trait on a grid.
 
     Where a pair has several stable states with both morphs, one of them is shown. It warns if some cannot be solved.
 
     Args:
-        model: An `EvolutionaryModel` or a `FitnessModel`.
+        model: An `EvolutionaryModel`, a `CoevolutionModel` or a `FitnessModel`.
         n: The number of traits, at most 1001. They are the centres of equal parts of the range, on the trait's scale.
         bounds: `(lower, upper)`, to cover only part of the trait's range.
+        guild: In a `CoevolutionModel`, the guild that the pairs belong to.
+        among: The traits of the other guilds, as a dict or a result that holds them. Their densities are solved for.
         cycles: Whether to follow residents that cycle. False compiles faster under `jit`.
         throw: Whether a failure outside `jit` and `vmap` raises, and blanks warn.
 
@@ -95,10 +102,10 @@ def trait_evolution(
         ValueError: If the trait is a vector, or the range is infinite.
         SolverError: If no trait can be solved alone.
     """
-    check_model(model)
     n = whole_number(n, "n", 2, _MOST_TRAITS)
-    lower, upper = scalar_range(model, bounds, "trait_evolution")
-    result = with_cycles_if_needed(_solve, model, lower, upper, n, cycles=cycles)
+    ecology = ecology_of_one_guild(model, guild, among)
+    lower, upper = scalar_range(ecology.guild, bounds, "trait_evolution")
+    result = with_cycles_if_needed(_solve, ecology, lower, upper, n, cycles=cycles)
     report(result.status, throw)
     if throw and is_concrete(result._kind) and (blank := int(np.sum(np.triu(np.asarray(result._kind) == UNKNOWN, 1)))):
         warnings.warn(
@@ -108,56 +115,69 @@ def trait_evolution(
 
 
 @compiled("vectors")
-def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) -> tuple[TraitEvolution, Bool[Array, ""]]:
-    traits = Box.spanning(model, lower, upper, steps=n).grid((np.arange(n) + 0.5) / n)
-    bad = input_failure(model, lower, upper)
+def _solve(
+    ecology: Ecology, lower: Array, upper: Array, n: int, cycles: Cycles
+) -> tuple[TraitEvolution, Bool[Array, ""]]:
+    traits = Box.spanning(ecology.guild, lower, upper, steps=n).grid((np.arange(n) + 0.5) / n)
+    bad = input_failure(ecology, lower, upper)
 
     def column(own: Array) -> tuple[Array, Attractor]:
-        on = differentiable(model, own, find(model, own, cold_seed(model, own, cycles=cycles)))
-        return jnp.where(on.code == OK, fitness(model, traits, own, on), jnp.nan), on
+        on = cold_seed(ecology, own, cycles=cycles).find(ecology, own).differentiable(ecology, own)
+        return jnp.where(on.code == OK, fitness(ecology, traits, own, on), jnp.nan), on
 
     invasion, singles = jax.vmap(column, out_axes=(1, 0))(traits[:, None])
-    # Each pair is solved once, with i < j. `place` numbers them, and is the padding elsewhere.
+    # Each pair is solved once, with i < j. `index_of` numbers them, and is the padding elsewhere.
     i, j = np.triu_indices(n, 1)
-    place = np.full((n + 1, n + 1), len(i), np.int32)
-    place[i, j] = np.arange(len(i))
+    index_of = np.full((n + 1, n + 1), len(i), np.int32)
+    index_of[i, j] = np.arange(len(i))
     pairs, values = jnp.stack([traits[i], traits[j]], axis=1), frozen((invasion[i, j], invasion[j, i]))
-    units = jax.vmap(lambda own, on: rate_unit(model, own, on))(traits[:, None], singles)
+    units = jax.vmap(lambda own, on: ecology.typical_rate(own, on.y))(traits[:, None], singles)
     kind = kind_of_pair(values[0] / units[j], values[1] / units[i], jnp.zeros(len(i), bool))
     protected = kind == PROTECTED
-    found = jax.vmap(lambda pair: cold_seed(model, pair, cycles=cycles))(pairs)
+    found = jax.vmap(lambda pair: cold_seed(ecology, pair, cycles=cycles))(pairs)
     together = protected
-    if isinstance(model, EvolutionaryModel):
-        near = np.stack([place[i + a, j + b] for a, b in ((0, -1), (0, 1), (-1, 0), (1, 0))], axis=1)
+    if ecology.has_densities:
+        near = np.stack([index_of[i + a, j + b] for a, b in ((0, -1), (0, 1), (-1, 0), (1, 0))], axis=1)
         coarse = (i % _COARSE == 1) & (j % _COARSE == 1)
         worth = (kind != NEUTRAL) & (kind != UNKNOWN) & (bad == OK)
-        found, together = _spread(*frozen((model, pairs)), found, jnp.asarray(near), coarse & worth, protected, worth)
+        found, together = _spread(*frozen((ecology, pairs)), found, jnp.asarray(near), coarse & worth, protected, worth)
 
     def measure(needed: Array, pair: Array, on: Attractor) -> Array:
-        return smoothly_where_needed(needed, _measure, model, pair, on, chunk=4 * _CHUNK)
+        return smoothly_where_needed(needed, _measure, ecology, pair, on, chunk=4 * _CHUNK)
 
     measured = jax.vmap(measure)(together, pairs, found)
     measured = jnp.where(together[:, None, None], measured, jnp.nan)
     unsolved = protected & (found.code != OK)
     kind = jnp.where(unsolved, UNKNOWN, jnp.where(together & ~protected, UNPROTECTED, kind))
 
-    square = np.minimum(place, place.T)[:n, :n]
+    square = np.minimum(index_of, index_of.T)[:n, :n]
     measured = jnp.append(measured, jnp.full((1, 2, 2), jnp.nan), axis=0)[square]
     measured = jnp.where(np.tri(n, dtype=bool)[:, :, None, None], measured[..., ::-1], measured)
     code = first_failure((bad != OK, bad), (jnp.all(singles.failure != OK), singles.failure[n // 2]))
     shown = mask((invasion, measured[:, :, 0], measured[:, :, 1]), code == OK)
     kinds = jnp.where(code == OK, jnp.append(kind, NEUTRAL)[square], UNKNOWN)
-    incomplete = jnp.any(singles.needs_dynamics) | jnp.any(protected & found.needs_dynamics)
+    incomplete = jnp.any(singles.needs_retry) | jnp.any(protected & found.needs_retry)
     return TraitEvolution(traits, *shown, Status(code), kinds), incomplete & (bad == OK)
 
 
-def _measure(model: Evolving, pair: Float[Array, "2"], found: Attractor) -> Float[Array, "2 2"]:
-    on = differentiable(model, pair, found)
-    return jnp.stack([abundance(model, pair, on), gradient(model, pair, pair, on)])
+class _Spreading(NamedTuple):
+    """Which pairs are known to coexist, and from where each is to be solved in the next pass."""
+
+    found: Attractor
+    together: Bool[Array, " pair"]
+    afresh: Bool[Array, " pair"]  # from the model's own guess
+    donor: Int[Array, " pair"]  # from the state of this neighbour; the number of pairs stands for none
+    passes: Int[Array, ""]
+
+
+def _measure(ecology: Ecology, pair: Float[Array, "2"], found: Attractor) -> Float[Array, "2 2"]:
+    """The densities of a pair's two morphs, and the selection on them."""
+    on = found.differentiable(ecology, pair)
+    return jnp.stack([on.abundance(ecology, pair), gradient(ecology, pair, pair, on)])
 
 
 def _spread(
-    model: EvolutionaryModel,
+    ecology: Ecology,
     pairs: Float[Array, "pair 2"],
     cold: Attractor,
     near: Int[Array, "pair 4"],
@@ -165,13 +185,13 @@ def _spread(
     protected: Bool[Array, " pair"],
     worth: Bool[Array, " pair"],
 ) -> tuple[Attractor, Bool[Array, " pair"]]:
-    """The attractor of each pair, and whether it holds both morphs."""
+    """Solve the pairs that are `worth` it, from their neighbours. Returns the attractors, and which hold both."""
 
     def solve(pair: Array, y: Array) -> tuple[Attractor, Array]:
-        found = find(model, pair, dataclasses.replace(jax.tree.map(lambda leaf: leaf[0], cold), y=y))
-        return found, (found.code == OK) & jnp.all(living(model, pair[:, None], found))
+        found = jax.tree.map(lambda leaf: leaf[0], cold).replace(y=y).find(ecology, pair)
+        return found, (found.code == OK) & jnp.all(found.living(ecology, pair[:, None]))
 
-    def one_pass(carry: tuple[Attractor, Array, Array, Array, Array]) -> tuple[Attractor, Array, Array, Array, Array]:
+    def one_pass(carry: _Spreading) -> _Spreading:
         found, together, afresh, donor, count = carry
         needed = afresh | (donor < len(pairs))
         seeds = jnp.where(afresh[:, None], 0.0, found.y[jnp.minimum(donor, len(pairs) - 1)])
@@ -181,16 +201,17 @@ def _spread(
         found = jax.tree.map(lambda a, b: jnp.where(needed.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, found)
         together |= gained
         # Protected pairs go first: a chunk waits for its slowest, and the others are slow to fail.
-        turning, open_ = count == _COARSE + 1, worth & ~together & (protected | (count > _COARSE))
+        turning = count == _COARSE + 1
+        waiting = worth & ~together & (protected | (count > _COARSE))
         offered = jnp.append(jnp.where(turning, together, gained), False)[near]
-        donor = jnp.min(jnp.where(offered & open_[:, None], near, len(pairs)), axis=1)
-        afresh = open_ & jnp.where(turning, coarse & ~protected, count == _COARSE)
-        return found, together, afresh, donor, count + 1
+        donor = jnp.min(jnp.where(offered & waiting[:, None], near, len(pairs)), axis=1)
+        afresh = waiting & jnp.where(turning, coarse & ~protected, count == _COARSE)
+        return _Spreading(found, together, afresh, donor, count + 1)
 
     nobody = jnp.full(len(pairs), len(pairs), near.dtype)
     found, together, *_ = jax.lax.while_loop(
-        lambda carry: jnp.any(carry[3] < len(pairs)) | (carry[4] <= _COARSE + 2),
+        lambda state: jnp.any(state.donor < len(pairs)) | (state.passes <= _COARSE + 2),
         one_pass,
-        (cold, jnp.zeros(len(pairs), bool), coarse & protected, nobody, jnp.int32(0)),
+        _Spreading(cold, jnp.zeros(len(pairs), bool), coarse & protected, nobody, jnp.int32(0)),
     )
     return found, together

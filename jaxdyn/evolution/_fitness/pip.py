@@ -16,12 +16,11 @@ from ..._core.status import OK, Status, first_failure, mask, report
 from ..._core.text import number, table
 from ..._core.tracing import is_concrete, tolerance
 from ..._core.warning import JaxdynWarning
-from .._calling import check_model, input_failure, over_a_run, scalar_range, with_cycles_if_needed
-from .._model import Evolving
-from .._resident.attractor import EXTINCT, KINDS, cold_seed, differentiable, find
-from .._resident.estimates import jackknife, leaving_out
+from .._calling import Cycles, ecology_of_one_guild, input_failure, over_a_run, scalar_range, with_cycles_if_needed
+from .._ecology import Ecology
+from .._model import CoevolutionModel, Evolving
+from .._resident.attractors import EXTINCT, KINDS, cold_seed
 from .._scale import Box
-from .._view import run_of
 from .growth_rate import NON_FINITE_FITNESS, fitness
 
 _MOST_TRAITS, _MOST_OVER_A_RUN = 4001, 1001
@@ -55,13 +54,15 @@ class Pip(eqx.Module):
 
 
 def pip(
-    model: Evolving,
+    model: Evolving | CoevolutionModel,
     n: int = 201,
     *,
     bounds: Any = None,
+    guild: str | None = None,
+    among: Any = None,
     key: Any = None,
     duration: Any = None,
-    cycles: bool = True,
+    cycles: Cycles = True,
     throw: bool = True,
 ) -> Pip:
     """The invasion fitness of every mutant against every resident, on a grid of a scalar trait.
@@ -69,9 +70,11 @@ def pip(
     It warns if some residents cannot be solved, extinction apart.
 
     Args:
-        model: An `EvolutionaryModel` or a `FitnessModel`.
+        model: An `EvolutionaryModel`, a `CoevolutionModel` or a `FitnessModel`.
         n: The number of traits, at most 4001, or 1001 over a long run. They lie evenly on the trait's scale.
         bounds: `(lower, upper)`, to cover only part of the trait's range.
+        guild: In a `CoevolutionModel`, the guild that the residents and mutants belong to.
+        among: The traits of the other guilds, as a dict or a result that holds them. Their densities are solved for.
         key: That of the draws, in a random environment.
         duration: The length of the run, for random or chaotic residents. With a `key`, 10,000 draws by default.
         cycles: Whether to follow residents that cycle. False compiles faster under `jit`.
@@ -92,10 +95,9 @@ def pip(
         >>> jd.pip(Peak(), n=3).fitness[0].tolist()
         [0.0, 0.25, 1.0]
     """
-    check_model(model)
-    model = over_a_run(model, key, duration, smooth=False)
-    n = whole_number(n, "n", 2, _MOST_TRAITS if run_of(model) is None else _MOST_OVER_A_RUN)
-    result = with_cycles_if_needed(_solve, model, *scalar_range(model, bounds, "pip"), n, cycles=cycles)
+    ecology = over_a_run(ecology_of_one_guild(model, guild, among), key, duration, smooth=False)
+    n = whole_number(n, "n", 2, _MOST_TRAITS if ecology.run is None else _MOST_OVER_A_RUN)
+    result = with_cycles_if_needed(_solve, ecology, *scalar_range(ecology.guild, bounds, "pip"), n, cycles=cycles)
     report(result.status, throw)
     if throw and is_concrete(result.resident_status):
         codes = np.asarray(result.resident_status.code)
@@ -111,18 +113,15 @@ def pip(
     return result
 
 
-@compiled(lambda model, *args: "scalars" if args[-1] or run_of(model) else "none")  # so many mutants repay optimising
-def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) -> tuple[Pip, Bool[Array, ""]]:
-    traits = Box.spanning(model, lower, upper, steps=n).grid(np.linspace(0, 1, n))
+@compiled(lambda ecology, *args: "scalars" if args[-1] or ecology.run else "none")  # so many mutants repay optimising
+def _solve(ecology: Ecology, lower: Array, upper: Array, n: int, cycles: Cycles) -> tuple[Pip, Bool[Array, ""]]:
+    traits = Box.spanning(ecology.guild, lower, upper, steps=n).grid(np.linspace(0, 1, n))
 
     def column(index: Array) -> tuple[Any, ...]:
         own = traits[index][None]
-        found, stderr = find(model, own, cold_seed(model, own, cycles=cycles)), None
-        if found.fluctuating:
-            values = leaving_out(lambda model: fitness(model, traits, own, found), model)
-            values, stderr = jnp.mean(values, axis=0), jackknife(values)
-        else:
-            values = fitness(model, traits, own, differentiable(model, own, found))
+        found = cold_seed(ecology, own, cycles=cycles).find(ecology, own)
+        on = found.differentiable(ecology, own)
+        values, stderr = on.with_stderr(lambda ecology: fitness(ecology, traits, own, on), ecology)
         # A resident exactly on the edge of viability has density 0, and its column is the limit of its neighbours'.
         on_the_edge = jnp.abs(values[index]) <= tolerance(1e-13) * jnp.max(
             jnp.where(jnp.isfinite(values), abs(values), 0)
@@ -133,11 +132,11 @@ def _solve(model: Evolving, lower: Array, upper: Array, n: int, cycles: bool) ->
             jax.tree.map(lambda x: jnp.where(code == OK, x, jnp.nan), (values, stderr)),
             code,
             found.kind,
-            found.needs_dynamics,
+            found.needs_retry,
         )
 
     values, codes, kinds, incomplete = jax.vmap(column)(jnp.arange(n))
-    bad = input_failure(model, lower, upper)
+    bad = input_failure(ecology, lower, upper)
     code = first_failure((bad != OK, bad), (jnp.all(codes != OK), codes[n // 2]))
     values, stderr = mask(jax.tree.map(jnp.transpose, values), code == OK)
     result = Pip(traits, values, Status(codes), Status(code), kinds, stderr)

@@ -1,18 +1,39 @@
-"""The kind of a singular point with any number of morphs and axes."""
+"""Whether a point that a search found is singular, and of what kind, for any number of morphs and axes.
+
+The certificate, through which a point gets the status "ok", knows nothing of the search and has no units.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ...._core.status import define
-from ...._core.tracing import frozen, largest, tolerance
-from ...._solve.spectra import svd
-from ...._solve.stability import instability
-from ..._scale import Box
-from ..morphs import as_matrix, by_morph, is_uncorrelated, variances_of
-from ..selection import Place
+from ..._core.status import OK, define, first_failure
+from ..._core.tracing import frozen, largest, tolerance
+from ..._solve.spectra import svd
+from ..._solve.stability import instability
+from .._ecology import Ecology
+from .._fitness.growth_rate import NON_FINITE_GRADIENT
+from .._scale import Box
+from .morphs import NO_COEXISTENCE, as_matrix, by_morph, is_uncorrelated, variances_of
+from .selection import Evaluation
+
+NON_FINITE_CURVATURE = define(
+    35,
+    "non_finite_curvature",
+    "The curvature of fitness at a singular point is not finite; growth has no second derivative in the trait there.",
+)
+NON_FINITE_SLOPE = define(
+    36,
+    "non_finite_slope",
+    "The slope of the selection gradient at a singular point is not finite; the resident does not vary smoothly there.",
+)
+NOT_SINGULAR = define(
+    47,
+    "not_singular",
+    "The search ended where selection does not vanish; look at it with jd.plot.selection_gradient or jd.evolve.",
+)
 
 UNDECIDED = define(
     49,
@@ -27,6 +48,37 @@ CSS, BRANCHING, REPELLER, GARDEN_OF_EDEN, BOUNDARY, DEGENERATE, NONE = range(len
 _MODERATE = 100.0  # the curvature, in typical rates, of a kernel that spans a tenth of the range
 
 
+def defect(ecology: Ecology, point: Evaluation, box: Box) -> Int[Array, ""]:
+    """The status if a morph is not alive on a solved attractor, or the evidence on its free traits is not finite."""
+    (x, found, evidence), held = point, point.held(box)
+    return first_failure(
+        ((lost := found.guild_failure(ecology, ecology.as_traits(x))) != OK, lost),
+        (~jnp.all(found.living(ecology, x)), NO_COEXISTENCE),
+        (~jnp.all(jnp.isfinite(evidence.gradient)), NON_FINITE_GRADIENT),
+        (~jnp.all(jnp.isfinite(evidence.curvature) | held[:, None] | held[..., None]), NON_FINITE_CURVATURE),
+        (~jnp.all(jnp.isfinite(evidence.slope) | held | held[..., None, None]), NON_FINITE_SLOPE),
+    )
+
+
+def certify(ecology: Ecology, point: Evaluation, box: Box, reverses: ArrayLike = False) -> Int[Array, ""]:
+    """OK if there is no defect, and selection on each trait presses it against a bound, vanishes, or `reverses`."""
+    code = defect(ecology, point, box)
+    return first_failure((code != OK, code), (~(vanishes(point, box) | reverses), NOT_SINGULAR))
+
+
+def vanishes(point: Evaluation, box: Box) -> Array:
+    """Whether the gradient is lost in rounding, or its slope puts a zero within 1e-7 of the range, in each direction.
+
+    A small gradient proves nothing, as it is also small in the tail of a Gaussian. In a kink, the gradients of the
+    two sides must cancel.
+    """
+    (g, slope), evidence = point.per_fraction(box), point.evidence
+    directions, strengths, _ = svd(slope)
+    rounding = point.found.accuracy.gradient * evidence.unit + tolerance(1e-14) * strengths[0]
+    cancel = (evidence.jump[:, None] == 0) | (jnp.abs(g).reshape(point.x.shape) <= 0.01 * evidence.jump[:, None])
+    return jnp.all(jnp.abs(g @ directions) <= tolerance(1e-7) * strengths + rounding) & jnp.all(cancel)
+
+
 class Stability(NamedTuple):
     """The tests behind a point's kind. See the properties of `SingularPoint`."""
 
@@ -35,8 +87,6 @@ class Stability(NamedTuple):
     convergence: Bool[Array, ""]
     strong: Bool[Array, ""]
     direction: Float[Array, "..."]
-    jacobian: Float[Array, "n n"]
-    covariance: Float[Array, "..."]
     margins: Float[Array, "2"]  # whose signs decide evolutionary and convergence stability
 
 
@@ -44,15 +94,6 @@ def classify(attracts: Array, uninvadable: Array, *, degenerate: Array, held: Ar
     """An index into `KINDS`."""
     kind = jnp.where(attracts, jnp.where(uninvadable, CSS, BRANCHING), jnp.where(uninvadable, GARDEN_OF_EDEN, REPELLER))
     return jnp.where(held, BOUNDARY, jnp.where(degenerate, DEGENERATE, kind)).astype(jnp.int32)
-
-
-def cancellation(cycling: Bool[Array, ""]) -> Float[Array, ""]:
-    """The error of a slope, as a share of the curvature.
-
-    The slope is the curvature plus the residents' feedback. Under a narrow kernel both are huge, but they are taken on
-    the same attractor, so that little but rounding is left where they cancel.
-    """
-    return jnp.where(cycling, tolerance(1e-11), tolerance(1e-14))
 
 
 def top_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -84,27 +125,32 @@ def canonical_jacobian(slope: Array, abundance: Array, covariance: Array, held: 
 
 
 def judge(
-    place: Place, box: Box, held: Bool[Array, "morph axis"], abundance: Array, covariance: Array
+    point: Evaluation, box: Box, held: Bool[Array, "morph axis"], abundance: Array, covariance: Array
 ) -> tuple[Int[Array, ""], Stability, Bool[Array, ""]]:
     """The kind, the tests behind it, and whether the point is isolated. Held traits take no part in the tests."""
-    (x, found, seen), box, abundance, covariance = frozen((place, box, abundance, covariance))
+    (x, found, evidence), box, abundance, covariance = frozen((point, box, abundance, covariance))
     (morphs, axes), free, width = held.shape, ~held, box.width(x)
-    curvature = jnp.where(free[:, :, None] & free[:, None], seen.curvature * width[:, None] * width[:, :, None], 0.0)
-    slope = seen.slope.reshape(held.size, -1) * width.ravel() * width.reshape(-1, 1)
+    curvature = jnp.where(
+        free[:, :, None] & free[:, None], evidence.curvature * width[:, None] * width[:, :, None], 0.0
+    )
+    slope = evidence.slope.reshape(held.size, -1) * width.ravel() * width.reshape(-1, 1)
     slope = restricted(slope, free.ravel(), jnp.zeros(()))
     largest_slope, largest_curvature = largest(jnp.abs(slope)), largest(jnp.abs(curvature))
-    size = jnp.maximum(largest_curvature, largest_slope) + tolerance(1e-13) * seen.unit
+    size = jnp.maximum(largest_curvature, largest_slope) + tolerance(1e-13) * evidence.unit
     # The point is only so well located. Beyond the size of the rates, a curvature adds only its rounding error.
-    share = jnp.where(found.cycling, tolerance(1e-7), tolerance(1e-9))
-    smooth_noise = share * jnp.maximum(largest_slope, jnp.minimum(largest_curvature, _MODERATE * seen.unit))
-    smooth_noise += cancellation(found.cycling) * largest_curvature
-    noise = jnp.where(jnp.any(seen.jump > 0), tolerance(1e-13) * size, smooth_noise) + tolerance(1e-11) * seen.unit
+    smooth_noise = found.accuracy.curvature * jnp.maximum(
+        largest_slope, jnp.minimum(largest_curvature, _MODERATE * evidence.unit)
+    )
+    smooth_noise += found.accuracy.cancellation * largest_curvature
+    noise = (
+        jnp.where(jnp.any(evidence.jump > 0), tolerance(1e-13) * size, smooth_noise) + tolerance(1e-11) * evidence.unit
+    )
     size = size + 2 * noise
     slope = restricted(slope, free.ravel(), size)
     tops = jax.vmap(lambda each, its: top_eigenvalue(restricted(each, its, size)))(curvature, free)
     isolated = svd(slope)[1][-1] > noise
 
-    jacobian = canonical_jacobian(seen.slope, abundance, covariance, held)
+    jacobian = canonical_jacobian(evidence.slope, abundance, covariance, held)
     mutable = (free & (variances_of(covariance) > 0)).ravel()
     moving = restricted(jacobian, mutable, largest(jnp.abs(jacobian)) + 1.0 * ~jnp.any(mutable))
     growth = jnp.sign(moving[0, 0]) if held.size == 1 else instability(moving, False)
@@ -122,10 +168,11 @@ def judge(
     kind = classify(attracts, top < 0, degenerate=degenerate, held=jnp.array(False))
     kind = classify(attracts, top < 0, degenerate=degenerate, held=jnp.any(held & ~box.fixed) & (kind == CSS))
     direction = (
-        jax.vmap(_steepest, (0, 0, by_morph(covariance)))(seen.curvature, free, covariance) * (tops > noise)[:, None]
+        jax.vmap(_steepest, (0, 0, by_morph(covariance)))(evidence.curvature, free, covariance)
+        * (tops > noise)[:, None]
     )
     margins = jnp.stack([top, slope[0, 0] if held.size == 1 else growth])
-    return kind, Stability(held, top < -noise, attracts, strongly, direction, jacobian, covariance, margins), isolated
+    return kind, Stability(held, top < -noise, attracts, strongly, direction, margins), isolated
 
 
 def _steepest(curvature: Array, free: Array, covariance: Array) -> Float[Array, " axis"]:
