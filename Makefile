@@ -7,7 +7,7 @@ CUDA ?= $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/d
 	| awk 'NR == 1 && $$1 + 0 > 0 { print ($$1 + 0 >= 580 ? "cuda13" : "cuda12") }')
 
 # The tests of everything that touches JAX's internals, and where they run on the newest JAX.
-INTERNALS := tests/core tests/batching tests/kernels tests/sweeps/test_failures.py tests/evolution/test_users_code.py \
+INTERNALS := tests/core tests/kernels tests/sweeps/test_failures.py tests/evolution/test_users_code.py \
 	tests/dynamics/test_forcing.py tests/integrate
 NEWEST := .venv/newest
 NEWEST_OPTIONS ?= -n auto --maxprocesses 4 --dist loadfile

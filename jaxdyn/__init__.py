@@ -8,7 +8,7 @@ from ._version import __version__ as __version__
 
 # A public name is imported from its module on first use, so that a script loads only the parts that it needs.
 _PUBLIC_NAMES = {
-    "_core.warning": "JaxdynWarning",
+    "_warning": "JaxdynWarning",
     "_core.status": "SolverError Status",
     "_individuals": "Individuals TraitDistribution individuals trait_distribution",
     "data": "read_series",
@@ -36,7 +36,7 @@ _SUBPACKAGES = ("data", "dynamics", "evolution", "fitting", "lattice", "models",
 if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from . import lattice as lattice, models as models, plot as plot
     from ._core.status import SolverError as SolverError, Status as Status
-    from ._core.warning import JaxdynWarning as JaxdynWarning
+    from ._warning import JaxdynWarning as JaxdynWarning
     from ._individuals import (
         Individuals as Individuals,
         TraitDistribution as TraitDistribution,

@@ -12,7 +12,6 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "_jax",
     "_core",
-    "_batching",
     "_solve",
     "_integrate",
     "space",
@@ -56,7 +55,9 @@ GRAPH = {
 }
 
 
-@pytest.mark.parametrize(("folder", "order"), [("jaxdyn", ["_version", *LAYERS]), ("jaxdyn/evolution", EVOLUTION)])
+@pytest.mark.parametrize(
+    ("folder", "order"), [("jaxdyn", ["_version", "_warning", *LAYERS]), ("jaxdyn/evolution", EVOLUTION)]
+)
 def test_imports_point_to_earlier_layers(folder, order):
     def rank(file):
         inside = file.is_relative_to(ROOT / folder) and file != ROOT / folder / "__init__.py"
@@ -117,6 +118,16 @@ def test_the_kinds_of_attractor_and_their_flags_are_known_only_beside_their_clas
         assert not kinds & {node.id for node in nodes if isinstance(node, ast.Name)}, file
         read = {ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute) and node.attr in flags}
         assert read <= {"self.cycling"}, file  # a public property of results
+
+
+def test_the_internals_of_jax_and_equinox_are_used_only_in_their_package():
+    internal = [("jax", part) for part in ("_src", "core", "extend", "interpreters")] + [("equinox", "internal")]
+    for file in GRAPH:
+        if not file.is_relative_to(ROOT / "jaxdyn/_jax"):
+            tree = ast.parse(file.read_text(encoding="utf-8"))
+            read = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+            assert not [name for name in imports(file) if name[:2] in internal], file
+            assert not read & {"eqns", "invars", "outvars", "primitive", "internal", "core", "_src"}, file
 
 
 def test_experiments_import_public_names_only():

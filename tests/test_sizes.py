@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn._core import memory
+from jaxdyn._jax import memory
 from tests.dynamics.examples import Ricker
 from tests.evolution.examples import Competition
 from tests.fitting.models import Logistic

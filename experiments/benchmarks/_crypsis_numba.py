@@ -5,6 +5,7 @@ stability, and finds each root by regula falsi. Selection is derived by hand. It
 """
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
@@ -18,7 +19,8 @@ _TRAITS = np.array(GRID)
 Pair = tuple[float, float]
 Cell = tuple[bool, Pair, float]  # whether prey choose their habitat, the attack rates, and the mortality
 
-_compiled = numba.njit(error_model="numpy", _nrt=False)  # with no counting of references, as none of these allocates
+_OPTIONS: Any = {"error_model": "numpy", "_nrt": False}  # with no counting of references, as none of these allocates
+_compiled: Any = numba.njit(**_OPTIONS)
 
 
 @_compiled
@@ -85,6 +87,7 @@ def _newton(cell: Cell, predators: int, state: np.ndarray, work: np.ndarray) -> 
     present = True, True, predators & 1 > 0, predators & 2 > 0
     for i in range(4):
         y[i] = state[i] * present[i]
+    converged = False
     for _ in range(25):
         _per_capita(cell, y, rates)
         for j in range(4):

@@ -18,8 +18,8 @@ START, TS = np.full(SPECIES, 0.3), np.linspace(0, 100, 101)
 class Competitors(jd.Model):
     competition: Float[Array, "n n"]
 
-    def vector_field(self, t: Any, n: Any) -> Any:
-        return n * (1 - self.competition @ n)
+    def vector_field(self, t: Any, y: Any) -> Any:
+        return y * (1 - self.competition @ y)
 
 
 def _competition(spread: float) -> np.ndarray:

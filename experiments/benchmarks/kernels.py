@@ -10,8 +10,8 @@ import numpy as np
 import optimistix
 from jaxtyping import Array, Float
 
-from jaxdyn._batching.selective import where_needed
 from jaxdyn._integrate.flow import EIGHTH_ORDER, FlowController, flow
+from jaxdyn._jax.selective import where_needed
 from jaxdyn._solve.linear import solve
 from jaxdyn._solve.newton import newton
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
 
-from .tracing import is_concrete
+from .._jax.tracing import is_concrete
 
 
 class Label(eqx.Module):

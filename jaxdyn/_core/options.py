@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .tracing import is_concrete
+from .._jax.tracing import is_concrete
 
 _LARGEST_TIME_ERROR = 1e-3  # as a fraction of the time since the start
 _SAME_TIME = 1e-12  # times that differ by less than this share are one time, computed in two ways

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from .tracing import is_concrete
+from .._jax.tracing import is_concrete
 
 
 def is_countable(count: Int[Array, "*batch"]) -> bool:

@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import importlib
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -12,52 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .failures import mark
-from .tracing import get_opaque_trace_state, is_concrete
+from .._jax.failures import mark
+from .._jax.tracing import get_opaque_trace_state, is_concrete
+from .codes import CODES, OK
 
 T = TypeVar("T")
-
-CODES: dict[int, tuple[str, str]] = {}
-
-
-def define(code: int, name: str, sentence: str) -> int:
-    """Declare a status. Sweeps store the codes, so a released code keeps its number and its name.
-
-    The sentence names the cause and the cure, on one line. Codes come in blocks: 0-9 general, 10-19 integration,
-    20-29 continuation, 30-59 evolution, 60-69 space, 70-79 lattices, 80-89 sweeps, 90-99 fitting,
-    100-119 cycles and curves of bifurcations, 120-139 individuals and the derivatives of lattices.
-    """
-    if any((known == code) != (known_name == name) for known, (known_name, _) in CODES.items()):
-        raise ValueError(f"Status {code} ({name}) clashes with another.")
-    CODES[code] = (name, sentence)
-    return code
-
-
-def all_codes() -> dict[int, tuple[str, str]]:
-    """`CODES`, after importing the parts of the package that have not been used yet, and so have declared none."""
-    package = importlib.import_module("jaxdyn")
-    for name in package.__all__:
-        getattr(package, name)
-    return CODES
-
-
-OK = define(0, "ok", "The solve succeeded.")
-INVALID_PARAMETERS = define(
-    1, "invalid_parameters", "A parameter is NaN or outside its range; build the model with plain values to see which."
-)
-INVALID_INPUT = define(
-    2, "invalid_input", "A state, trait or time is NaN or outside its range; call with plain values to see which."
-)
-NOT_CONVERGED = define(3, "not_converged", "The root search did not converge; start closer to the solution.")
-NON_FINITE = define(
-    4,
-    "non_finite",
-    "The model returned NaN or infinity; look for 0/0, a root or log of a negative number, or a density below 0.",
-)
-
-
-def _entry(code: int) -> tuple[str, str]:
-    return CODES.get(code) or all_codes()[code]
 
 
 class Status(eqx.Module):
@@ -81,7 +39,7 @@ class Status(eqx.Module):
         return self._look_up(1)
 
     def _look_up(self, column: int) -> Any:
-        texts = np.vectorize(lambda code: _entry(code)[column], otypes=[str])(np.asarray(self.code))
+        texts = np.vectorize(lambda code: CODES[code][column], otypes=[str])(np.asarray(self.code))
         return texts if texts.ndim else str(texts)
 
     def __eq__(self, other: object) -> Any:
@@ -89,8 +47,7 @@ class Status(eqx.Module):
             return self.code == other.code
         if not isinstance(other, str):
             return NotImplemented
-        known = CODES if any(name == other for name, _ in CODES.values()) else all_codes()
-        codes = {name: code for code, (name, _) in known.items()}
+        codes = {name: code for code, (name, _) in CODES.items()}
         if other not in codes:
             raise ValueError(f"No status is named {other!r}. The names are: {', '.join(codes)}.")
         return self.code == codes[other]
@@ -114,7 +71,7 @@ class Status(eqx.Module):
         if self.code.ndim == 0:
             return self.message
         codes, counts = np.unique(np.asarray(self.code), return_counts=True)
-        return "\n".join(f"{n} of {self.code.size}: {_entry(code)[1]}" for code, n in zip(codes, counts, strict=True))
+        return "\n".join(f"{n} of {self.code.size}: {CODES[code][1]}" for code, n in zip(codes, counts, strict=True))
 
     def __repr__(self) -> str:
         return f"Status({np.asarray(self.name).tolist()!r})" if is_concrete(self) else str(self)

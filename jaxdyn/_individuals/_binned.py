@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.memory import check_fits, float_bytes
+from .._core.codes import BIRTHS_UNKNOWN, INVALID_INPUT, INVALID_PARAMETERS, MISPLACED_START
 from .._core.options import whole_number
-from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, define, first_failure
+from .._core.status import first_failure
 from .._core.text import number
-from .._core.tracing import as_floats, frozen, is_concrete, tolerance
-from .._core.users_code import users_code
+from .._jax.memory import check_fits, float_bytes
+from .._jax.tracing import as_floats, frozen, is_concrete, tolerance
+from .._jax.users_code import users_code
 from ..dynamics._forcing import pulses_of
 from ..dynamics._model import Model, System
 from ..dynamics._parameters import admissible
@@ -26,19 +27,6 @@ from ..evolution._guild import Guild, by_guild, guilds_of, is_random, title, tra
 from ..evolution._model import FitnessModel
 from ..evolution._scale import declared_scale
 from ._mutation import NARROWEST, kernel, spread
-
-MISPLACED_START = define(
-    125,
-    "misplaced_start",
-    "A founder would grow at quite another rate in its bin than at its own trait; use more bins, or "
-    'trait_scale = "log" for a trait that spans decades.',
-)
-BIRTHS_UNKNOWN = define(
-    126,
-    "births_unknown",
-    "`growth` does not say which flows between classes are births, as from adults to young; define births(trait, env), "
-    "which returns that part of the matrix, or a rate for each class if they are patches.",
-)
 
 _OTHER_TRAIT, _OTHER_GROWTH = 0.05, 0.25  # the relative changes from which a bin misplaces a founder
 _MOST_ON_AN_AXIS = 4096

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core.compiling import compiled
-from .._core.second_pass import in_two_passes
-from .._core.status import OK, Status, first_failure, mask, report
+from .._core.codes import OK
+from .._core.status import Status, first_failure, mask, report
 from .._core.text import number
-from .._core.tracing import frozen, is_concrete
 from .._integrate.solve import integrate, wants_next_solver
+from .._jax.compiling import compiled
+from .._jax.second_pass import in_two_passes
+from .._jax.tracing import frozen, is_concrete
 from ..dynamics._model import Model, System
 from ..dynamics._simulation.method import Method, checked_method, checked_times, pose
 from ._binned import Binned, Layout

@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike, Float
 
-from .._batching.kernel import stored
+from .._jax.fusion import stored
+from .._jax.tracing import unvmap_any
 from ..lattice._streams import Streams
 
 Numbers = Float[Array, "..."]

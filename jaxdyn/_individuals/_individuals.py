@@ -7,18 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._core.compiling import compiled, recognising_once
+from .._core.codes import INVALID_INPUT, NON_FINITE, OK, STEP_UNDERFLOW, TOO_MANY_INDIVIDUALS, TOO_MANY_STEPS
 from .._core.options import single_key, whole_number
 from .._core.progress import progress_bar
-from .._core.status import INVALID_INPUT, NON_FINITE, OK, Status, define, first_failure, mask, report
+from .._core.status import Status, first_failure, mask, report
 from .._core.text import number
-from .._core.tracing import is_concrete, is_staging, on_derivative, select
-from .._integrate.explicit import Scalar
-from .._integrate.problem import STEP_UNDERFLOW, shortest_step
+from .._integrate.problem import shortest_step
+from .._jax.compiling import compiled, recognising_once
+from .._jax.equations import Scalar
+from .._jax.tracing import is_concrete, is_staging, on_derivative, select, unvmap_any
 from ..dynamics._model import System
 from ..dynamics._simulation.method import checked_times
 from ..lattice._streams import streams
@@ -27,15 +27,6 @@ from ._draws import Draw, drawing
 from ._leap import Life, draws_in_a_step, generation, leap
 from ._rates import Rates, fault, finite, rates_of
 from ._results import Individuals
-
-TOO_MANY = define(
-    123,
-    "too_many_individuals",
-    "A count would overflow, as it passes 1e15 (8e6 in 32-bit mode); lower size, or look for unlimited growth.",
-)
-TOO_MANY_STEPS = define(
-    124, "too_many_steps", "The run used up max_steps; raise that, or look for a rate that is far faster than the rest."
-)
 
 _STEPS_PER_PERIOD = 16
 _OUTPUTS_PER_LEG = 64
@@ -219,7 +210,7 @@ def _begin(run: _Run, ts: Float[Array, " time"]) -> _Progress:
     rates = jax.eval_shape(lambda: rates_of(run.binned)(zero, state))
     refusal = run.binned.refusal(ts, drift=True)
     usable = (run.size > 0) & jnp.isfinite(run.size) & (run.max_step > 0)
-    code = first_failure((refusal != OK, refusal), (~usable, INVALID_INPUT), (_overflows(state), TOO_MANY))
+    code = first_failure((refusal != OK, refusal), (~usable, INVALID_INPUT), (_overflows(state), TOO_MANY_INDIVIDUALS))
     now = _Progress(
         zero, state, (ts[-1] - ts[0]) / 100, zero, jax.tree.map(jnp.zeros_like, rates), zero, 0 * code, code
     )
@@ -255,7 +246,7 @@ def _leg(run: _Run, now: _Progress, targets: Any, until: Int[ArrayLike, ""]) -> 
     def judged(now: _Progress, after: _Progress, rates: Rates, code: Any) -> _Progress:
         """The run after a step from `now`, at whose start the rates were `rates`."""
         found = fault(binned, rates, [counts > 0 for counts in now.state.numbers])
-        code = first_failure((found != OK, found), (code != OK, code), (_overflows(after.state), TOO_MANY))
+        code = first_failure((found != OK, found), (code != OK, code), (_overflows(after.state), TOO_MANY_INDIVIDUALS))
         return after._replace(t=jnp.where(code == OK, after.t, now.t), steps=now.steps + 1, code=code)
 
     def next_generation(now: _Progress, target: Scalar) -> _Progress:

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.tracing import tolerance
-from .._integrate.explicit import Scalar
+from .._jax.equations import Scalar
+from .._jax.tracing import tolerance
 from ._binned import Layout, Numbers
 from ._draws import Draw, binomial, expectation, multinomial
 from ._rates import Events, Rates, Vital, diagonal, events, finite, off_diagonal, times

@@ -7,28 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._batching.jaxprs import hoisted
-from .._core.status import NON_FINITE, define, first_failure
-from .._core.tracing import as_floats, tolerance
-from .._core.users_code import users_code
+from .._core.codes import NEGATIVE_BIRTHS, NEGATIVE_DEATHS, NEGATIVE_MOVES, NON_FINITE
+from .._core.status import first_failure
+from .._jax.jaxprs import hoisted
+from .._jax.tracing import as_floats, tolerance
+from .._jax.users_code import users_code
 from ..dynamics._model import System
 from ..evolution._community import Community
 from ..evolution._guild import guilds_of
 from ._binned import Binned, Layout, Numbers
-
-NEGATIVE_BIRTHS = define(
-    120, "negative_births", "A birth rate is negative; check `births`, or in discrete time `growth`."
-)
-NEGATIVE_DEATHS = define(
-    121,
-    "negative_deaths",
-    "A death rate is negative: `growth` exceeds `births` (in discrete time, by more than 1); check `births`.",
-)
-NEGATIVE_MOVES = define(
-    122,
-    "negative_moves",
-    "A rate of moving between classes, or of surviving a generation, is negative; `births` must be part of `growth`.",
-)
 
 _MOST_ENTRIES = 2**25
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.status import Status
 from .._core.text import number, table
-from .._core.tracing import is_concrete
+from .._jax.tracing import is_concrete
 from ..evolution._community import Community
 
 

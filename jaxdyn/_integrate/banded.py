@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._batching.kernel import one_kernel, stored
-from .._core.tracing import tolerance
+from .._jax.equations import Field, Scalar, Vector
+from .._jax.fusion import one_kernel, stored
+from .._jax.tracing import tolerance
 from .._solve.linear import generic_direction
-from .explicit import Field, Scalar, Vector
 from .rosenbrock import Factors, LinearMap, finite_part
 
 Blocks = Float[Array, "field field cell"]

@@ -12,14 +12,14 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Int
 
-from .._batching.kernel import stored, stored_in_reverse
-from .._core.tracing import frozen, select
+from .._jax.equations import Field, Scalar, Vector
+from .._jax.fusion import stored, stored_in_reverse
+from .._jax.tracing import frozen, select, unvmap_any
 from .._solve.krylov import LinearMap, field_scales, spectral_radius
 from .._solve.linear import generic_direction
-from .explicit import Field, QuarticInterpolation, Scalar, Vector
+from .explicit import QuarticInterpolation
 
 # More damping than the usual 2/13 costs a third more stages. It widens the stable region for flows, and keeps ripples
 # from running ahead of a front.

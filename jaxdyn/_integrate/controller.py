@@ -6,25 +6,15 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Float, Int
 
-from .._core.status import NON_FINITE, OK, first_failure
-from .._core.tracing import frozen, select
+from .._core.codes import BLOW_UP, CONTROLLER_FAILED, NON_FINITE, NOT_BANDED, OK, STEP_BUDGET, STEP_UNDERFLOW, STIFF
+from .._core.status import first_failure
+from .._jax.equations import Scalar
+from .._jax.tracing import frozen, select, unvmap_any
 from .driver import AbstractController, stop_if
-from .explicit import Scalar
 from .guard import Report
-from .problem import (
-    BLOW_UP,
-    CONTROLLER_FAILED,
-    FINEST_SHARE,
-    NOT_BANDED,
-    STEP_BUDGET,
-    STEP_UNDERFLOW,
-    STIFF,
-    Problem,
-    shortest_step,
-)
+from .problem import FINEST_SHARE, Problem, shortest_step
 from .timetable import first_after
 
 _STEPS_PER_PERIOD = 64

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._batching.jaxprs import without_dead_code
-from .explicit import Scalar
+from .._jax.equations import Scalar
+from .._jax.jaxprs import without_dead_code
 
 FORWARD = diffrax.ForwardMode()
 NO_TERM = diffrax.ODETerm(lambda t, y, args: y)  # for a solver that finds the rates itself

@@ -1,21 +1,17 @@
 """The explicit solvers: diffrax's Runge-Kutta pairs in a lean form, DOP853, and one generation of a map."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Float
 
+from .._jax.equations import Field, Scalar, Vector
+from .._jax.tracing import unvmap_any
 from . import dop853
-
-Vector = Float[Array, " n"]
-Scalar = Float[Array, ""]
-Field = Callable[[Scalar, Vector], Vector]
 
 _LONGEST_SELECTED = 32
 _DOP853_REACH = 3.0  # times the fastest time scale; the method is stable up to 6.1

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._core.tracing import frozen
+from .._jax.equations import Field, Scalar, Vector
+from .._jax.tracing import frozen
 from .controller import resized
 from .driver import NO_TERM, AbstractController, PlainLoops, drive, stop_if
-from .explicit import AbstractFieldSolver, Field, RungeKutta, Scalar, Vector
+from .explicit import AbstractFieldSolver, RungeKutta
 from .thresholds import Crossing, find_thresholds, step_across
 
 EIGHTH_ORDER = RungeKutta(diffrax.Dopri8())

@@ -9,18 +9,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float
 
-from .._batching.jaxprs import without_dead_code
+from .._core.codes import DENSITY_UNDERFLOW, NOT_BANDED, STEP_TOO_LONG
 from .._core.status import first_failure
-from .._core.tracing import frozen, select, tolerance
-from .._solve.curves.derivatives import tether, undefined_unless
+from .._jax.equations import Field, Scalar, Vector
+from .._jax.jaxprs import without_dead_code
+from .._jax.tracing import frozen, select, tolerance, unvmap_any
 from .._solve.linear import generic_direction
+from .._solve.undefined import sum_of_floats, undefined_unless
 from .chebyshev import Chebyshev
-from .explicit import DOP853, AbstractExplicit, AbstractFieldSolver, Field, Generation, Scalar, Vector
+from .explicit import DOP853, AbstractExplicit, AbstractFieldSolver, Generation
 from .positivity import Lost, at_rest_if_collapsed, emptied, examine, swamped_by_underflow, underflowing
-from .problem import DENSITY_UNDERFLOW, NOT_BANDED, STEP_TOO_LONG, Problem, shortest_step
+from .problem import Problem, shortest_step
 from .rosenbrock import Rodas5P
 from .thresholds import MOST_SURFACES, Crossing, Thresholds, find_thresholds, step_across
 from .timetable import first_after
@@ -210,7 +211,7 @@ def _probed_trial(
         (results, rest), changes = attempt(y0), (None, None)
     else:
         results, changes, rest = jax.jvp(attempt, (y0,), (state.probe,), has_aux=True)
-    trial = _Trial(*results, *rest)
+    trial = _Trial._make((*results, *rest))
     if state.lost is not None and not isinstance(guard.solver, Generation):
         y1, error, dense = at_rest_if_collapsed(state.lost, y0, trial.y1, (trial.y1, trial.error, trial.dense))
         trial = trial._replace(y1=y1, error=error, dense=dense)
@@ -321,7 +322,7 @@ def _attempt(
         return (y1, error), (dense, inner, crossing)
     y1, (error, dense, inner) = step(field, y0)
     if thresholds is not None and noisy:
-        y1 += undefined_unless(_keeps_sides(*frozen((thresholds, t0, t1, y0, y1))), tether((thresholds, y1)))
+        y1 += undefined_unless(_keeps_sides(*frozen((thresholds, t0, t1, y0, y1))), sum_of_floats((thresholds, y1)))
     return (y1, error), (dense, inner, None)
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool
 
-from .explicit import Field, Scalar, Vector
+from .._jax.equations import Field, Scalar, Vector
+from .._jax.tracing import unvmap_any
 
 T = TypeVar("T")
 

@@ -8,45 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._core.status import define
-from .explicit import Field, Scalar, Vector
+from .._jax.equations import Field, Scalar, Vector
 from .timetable import Timetable
-
-STEP_BUDGET = define(
-    10,
-    "step_budget",
-    "The integration ran out of steps, and stiffness is not the likely cause; raise max_steps, or smooth a rate "
-    "that jumps with the state in over 64 places.",
-)
-STIFF = define(
-    11, "stiff", 'The integration ran out of steps, and stiffness is the likely cause; use solver="implicit".'
-)
-BLOW_UP = define(
-    12, "blow_up", "The solution blew up, and stiffness is not the cause; look for growth that nothing limits."
-)
-STEP_UNDERFLOW = define(
-    13,
-    "step_underflow",
-    "The steps shrank to nothing, and stiffness is not the likely cause; look for a rate that is singular or jumps.",
-)
-NOT_BANDED = define(
-    14,
-    "not_banded",
-    'The model couples cells that are not neighbours, so the banded method cannot run; use solver="auto".',
-)
-DENSITY_UNDERFLOW = define(
-    15,
-    "density_underflow",
-    "A density fell below the smallest float, and would have recovered; make its logarithm the state.",
-)
-STEP_TOO_LONG = define(
-    16, "step_too_long", "A fixed step took a density below zero, which the equations cannot do; shorten dt."
-)
-CONTROLLER_FAILED = define(
-    17,
-    "controller_failed",
-    "The stepsize_controller gave up, as when it needs a step below its dtmin; lower dtmin, or loosen its tolerances.",
-)
 
 FINEST_SHARE = 2.0**-24  # of a run with noise, that an adaptive step may be
 

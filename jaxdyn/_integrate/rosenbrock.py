@@ -11,9 +11,10 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
+from .._jax.equations import Scalar, Vector
 from .._solve.krylov import field_scales, field_solver
 from .._solve.linear import LARGEST_UNROLLED, solve
-from .explicit import AbstractFieldSolver, QuarticInterpolation, Scalar, Vector, lower_triangle, row_of, weighted_sum
+from .explicit import AbstractFieldSolver, QuarticInterpolation, lower_triangle, row_of, weighted_sum
 
 Memory = TypeVar("Memory")
 LinearMap = Callable[[Vector], Vector]

@@ -8,21 +8,21 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float, Int
 
-from .._batching.both_modes import tangents_of
-from .._core.status import OK, mask
-from .._core.tracing import frozen, select
+from .._core.codes import NOT_BANDED, OK, STIFF
+from .._core.status import mask
+from .._jax.both_modes import tangents_of
+from .._jax.equations import Scalar, Vector
 from .._jax.kernels import per_cell
+from .._jax.tracing import frozen, select, unvmap_any
 from .._solve.bracket import first_positive
-from .._solve.curves.derivatives import tether, undefined_unless
+from .._solve.undefined import sum_of_floats, undefined_unless
 from .chebyshev import Chebyshev
 from .controller import Controller
 from .driver import FORWARD, drive, reverse_for
-from .explicit import Scalar, Vector
 from .guard import STOPPED, Guard
-from .problem import NOT_BANDED, STIFF, Problem
+from .problem import Problem
 from .rosenbrock import Rodas5P
 
 Solvers = tuple[diffrax.AbstractSolver, ...]
@@ -117,7 +117,9 @@ def _solve(
         # Where the level jumps, the time moves with the parameters but nothing tells how. A pulse's time is known.
         by_pulse = (event >= last.late) & (last.late < last.t1)
         defined = smooth | by_pulse | (high <= low) | (progress.code != STOPPED)
-        event = jnp.where(event >= last.late, last.t1, event) + undefined_unless(defined, tether((last.inner, until)))
+        event = jnp.where(event >= last.late, last.t1, event) + undefined_unless(
+            defined, sum_of_floats((last.inner, until))
+        )
         reached, final = select(progress.code == STOPPED, (event, last.evaluate(event)), (reached, final))
     code = jnp.where(progress.code == STOPPED, OK, progress.code)
     facts = jnp.array(False), frozen(watched.flagged), jnp.array(isinstance(solver, Rodas5P)), progress.schedule

@@ -6,12 +6,11 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool
 
-from .._core.tracing import frozen, tolerance
+from .._jax.equations import Field, Scalar, Vector
+from .._jax.tracing import frozen, tolerance, unvmap_any
 from .._solve.linear import generic_direction
-from .explicit import Field, Scalar, Vector
 from .problem import FINEST_SHARE, Noise, Problem
 
 _SHARE_OF_PEAK, _SHARE_OF_LARGEST = 0.25, 0.01

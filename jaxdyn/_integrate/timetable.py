@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.tracing import as_floats, frozen, is_concrete, tolerance
-from .explicit import Field, Scalar, Vector
-from .switches import Switches
+from .._jax.equations import Field, Scalar, Vector
+from .._jax.equations.switches import Switches
+from .._jax.tracing import as_floats, frozen, is_concrete, tolerance
 
 _MOST_REPEATS = 8  # of one time among a pulse's, unless the times are known while compiling
 _MOST_COMPARED = (

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
-from .._core.tracing import frozen, tolerance
+from .._jax.tracing import frozen, tolerance
 from .krylov import LinearMap, Scalar, Vector
 from .linear import generic_direction
 from .matrix_free import Shape, iterative_root

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.tracing import frozen, select
+from .._jax.tracing import frozen, select
 
 
 class Bracket(NamedTuple):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.tracing import tolerance
+from .._jax.tracing import tolerance
 from .implicit import implicit_root
 from .linear import norm
 

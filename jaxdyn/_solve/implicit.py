@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._core.compiling import compiled
-from .._core.tracing import frozen, is_concrete
+from .._jax.compiling import compiled
+from .._jax.tracing import frozen, is_concrete
 from .linear import regularising_shift, solve
 
 Residual = Callable[[Float[Array, " n"], Any], Float[Array, " n"]]
@@ -116,12 +116,3 @@ def _jacobian(measure: Measure, over: Callable | None, moving: Any, still: Any, 
 @compiled("none")
 def _times(jacobian: Any, change: Any) -> Any:
     return jax.tree.map(lambda block: jnp.sum(block * ravel_pytree(change)[0], axis=-1), jacobian)
-
-
-@jax.custom_jvp
-def underivable(x: Float[Array, "..."], where: Bool[Array, ""]) -> Float[Array, "..."]:
-    """`x`, with a derivative of NaN `where` the implicit one would be wrong."""
-    return x
-
-
-underivable.defjvps(lambda change, _, x, where: change * jnp.where(where, jnp.nan, 1.0), None)

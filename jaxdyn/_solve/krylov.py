@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.tracing import select, tolerance
+from .._jax.tracing import select, tolerance
 from .linear import generic_direction
 
 Vector = Float[Array, " n"]

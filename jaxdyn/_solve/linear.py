@@ -5,10 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float
 
-from .._core.tracing import largest, tolerance
+from .._jax.tracing import largest, tolerance, unvmap_any
 
 # Up to here a batch of written-out eliminations beats LAPACK: see experiments/benchmarks/kernels.py.
 LARGEST_UNROLLED = 6

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._core.tracing import frozen, largest, select, tolerance
+from .._jax.tracing import frozen, largest, select, tolerance
 from .implicit import Residual, root_solved_by
 from .krylov import LinearMap, Scalar, Vector, field_scales, field_solver
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core.status import NON_FINITE, NOT_CONVERGED, OK, first_failure
-from .._core.tracing import frozen, select, tolerance
+from .._core.codes import NON_FINITE, NOT_CONVERGED, OK
+from .._core.status import first_failure
+from .._jax.tracing import frozen, select, tolerance
 from .implicit import Residual
 from .linear import generic_direction, regularising_shift, solve
 

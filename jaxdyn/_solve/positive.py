@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.tracing import tolerance
+from .._jax.tracing import tolerance
 from .linear import solve
 
 _MAX_STEPS, _LATE = 120, 40

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._core.status import mask
-from .._core.tracing import tolerance
+from .._jax.tracing import tolerance
 
 _LONG_CHAIN = 20  # states, below which no flow makes the eigenvalues sensitive enough to rounding
 

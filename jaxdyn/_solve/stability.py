@@ -4,10 +4,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float
 
-from .._core.tracing import tolerance
+from .._jax.tracing import tolerance, unvmap_any
 from .linear import balanced, norm, solve
 
 _SQUARINGS = 56

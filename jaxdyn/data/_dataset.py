@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Int
 
-from .._core.warning import JaxdynWarning
+from .._warning import JaxdynWarning
 from ._cells import Column, Lines, gaps
 from ._names import folded
 from ._table import Table

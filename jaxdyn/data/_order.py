@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._core.warning import JaxdynWarning
+from .._warning import JaxdynWarning
 from ._cells import Column, Lines
 from ._codes import OR_PLAIN
 from ._names import calendar_unit, names_a_date

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._core.text import suggest
-from .._core.warning import JaxdynWarning
+from .._warning import JaxdynWarning
 from ._bulk import Bulk, set_aside
 from ._cells import Cell, is_value
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.tracing import tolerance
-from .._integrate.explicit import Field
+from .._jax.equations import Field
+from .._jax.tracing import tolerance
 from .._solve.linear import generic_direction
 
 _MOST_GROUPS, _FACES = 61, 256

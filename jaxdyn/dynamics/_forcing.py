@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.text import number
-from .._core.tracing import as_floats, is_concrete
+from .._jax.tracing import as_floats, is_concrete
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -8,29 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._batching.selective import where_needed
-from .._core.compiling import compiled
+from .._core.codes import INVALID_INPUT, INVALID_PARAMETERS, LYAPUNOV_STEP_BUDGET, OK, TRAJECTORY_ESCAPED
 from .._core.options import fraction, whole_number
-from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define, first_failure, mask, report
+from .._core.status import Status, first_failure, mask, report
 from .._core.text import number, table
-from .._core.tracing import as_floats, frozen, is_concrete, tolerance
 from .._integrate.flow import EIGHTH_ORDER, FlowController, flow
-from .._solve.curves.derivatives import tether
-from ._bifurcation.listing import with_derivatives_if
+from .._jax.compiling import compiled
+from .._jax.selective import where_needed
+from .._jax.tracing import as_floats, frozen, is_concrete, tolerance
+from .._solve.undefined import sum_of_floats, with_derivatives_if
 from ._cycles.period_map import trace_amount
 from ._densities import find_densities
 from ._model import Model, System
 from ._parameters import admissible
 from ._totals import sizes
-
-ESCAPED = define(
-    108, "trajectory_escaped", "The trajectory became NaN or infinite; look at it with jd.simulate, or start elsewhere."
-)
-OUT_OF_STEPS = define(
-    109,
-    "lyapunov_step_budget",
-    "The run used up its steps, as a stiff system may; raise max_steps or shorten duration.",
-)
 
 _MOST_STATES = 200
 _BLOCKS, _TRANSIENT_BLOCKS = 16, 4
@@ -115,7 +106,9 @@ def lyapunov(
     budget = as_floats(whole_number(max_steps, "max_steps"), "max_steps")
     result = _solve(*frozen((system, length)), as_floats(rtol, "rtol"), budget, count)
     report(result.status, throw)
-    return result if is_concrete((system, length)) else with_derivatives_if(False, result, tether((system, length)))
+    return (
+        result if is_concrete((system, length)) else with_derivatives_if(False, result, sum_of_floats((system, length)))
+    )
 
 
 @compiled()
@@ -161,7 +154,7 @@ def _growths(system: System, part: Array, rtol: Array, max_steps: Array, count: 
         if system.model.discrete:
             x = varied(lambda y: timetable.after_pulses(run.t, run.t + 1, system(run.t, y))[0], run.x)
             x, growth = _orthonormal(x, run.x)
-            code = first_failure((~jnp.all(jnp.isfinite(x)), ESCAPED))
+            code = first_failure((~jnp.all(jnp.isfinite(x)), TRAJECTORY_ESCAPED))
             return run._replace(t=run.t + 1, x=x, growth=run.growth + growth, code=code)
         stop = timetable.next_stop(run.t, jnp.where(run.t + 1.2 * run.piece < end, run.t + run.piece, end), part)
         field, span = timetable.between(system, run.t, stop), stop - run.t
@@ -181,7 +174,9 @@ def _growths(system: System, part: Array, rtol: Array, max_steps: Array, count: 
             x, jump = _orthonormal(varied(lambda y: timetable.after_pulses(run.t, stop, y)[0], x), x)
             growth += jump
         steps = run.steps + found.attempts
-        code = first_failure((piece < timetable.margin(stop), ESCAPED), (steps > max_steps, OUT_OF_STEPS))
+        code = first_failure(
+            (piece < timetable.margin(stop), TRAJECTORY_ESCAPED), (steps > max_steps, LYAPUNOV_STEP_BUDGET)
+        )
         t, x, growth = (
             jnp.where(keep, *pair) for pair in ((stop, run.t), (x, run.x), (run.growth + growth, run.growth))
         )

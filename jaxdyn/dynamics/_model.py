@@ -11,16 +11,16 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._batching.jaxprs import reads_first_input
-from .._core.compiling import Tier, warn_at_each_call
+from .._core.codes import NEGATIVE_COEFFICIENT
 from .._core.text import number
-from .._core.tracing import as_floats, is_concrete
-from .._core.users_code import users_code
-from .._integrate.explicit import Field
-from .._integrate.switches import UNRESOLVED, find_switches
 from .._integrate.timetable import Pulse, Timetable
+from .._jax.compiling import Tier, warn_at_each_call
+from .._jax.equations import Field
+from .._jax.equations.switches import UNRESOLVED, find_switches
+from .._jax.jaxprs import reads_first_input
+from .._jax.tracing import as_floats, is_concrete
+from .._jax.users_code import users_code
 from ..space import Grid
-from ..space._checks import NEGATIVE_COEFFICIENT
 from ..space._context import in_context
 from ..space._tracking import Tracked, tracked_densities
 from ._forcing import pulse_options, pulses_of

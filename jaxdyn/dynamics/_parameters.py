@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._core.compiling.recording import UsersModule
 from .._core.pickling import HoldsFunctions
 from .._core.text import number, suggest
-from .._core.tracing import as_floats, is_concrete
+from .._jax.compiling.recording import UsersModule
+from .._jax.tracing import as_floats, is_concrete
 from ._forcing import Forcing
 from ._nested import children, is_network, is_within, parts
 

@@ -5,17 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.status import define
-from .._core.tracing import as_floats, frozen, tolerance
+from .._jax.tracing import as_floats, frozen, tolerance
 from .._solve.linear import generic_direction
 from ._model import System
-
-WRONG_PERIOD = define(
-    119,
-    "wrong_period",
-    "The equations do not repeat after the model's `period`; correct it, make it a property if it follows from a "
-    "parameter, or read the time as `t % self.period`.",
-)
 
 _PHASES = 128
 _LATER = np.array([1, 5])  # periods after the first; the second also finds a change that comes late

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.tracing import frozen, tolerance
+from .._jax.tracing import frozen, tolerance
 from .._solve.linear import generic_direction
 from .._solve.spectra import wide_svd
 from ._forcing import pulses_of

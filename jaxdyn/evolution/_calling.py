@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.compiling import Tier, compiled
+from .._core.codes import INVALID_INPUT, INVALID_PARAMETERS, WRONG_PERIOD
 from .._core.options import single_key
-from .._core.second_pass import in_two_passes
-from .._core.status import INVALID_INPUT, INVALID_PARAMETERS, first_failure
+from .._core.status import first_failure
 from .._core.text import number
-from .._core.tracing import as_floats, frozen, is_concrete, is_plain, is_staging
-from .._core.warning import JaxdynWarning
+from .._jax.compiling import Tier, compiled
+from .._jax.second_pass import in_two_passes
+from .._jax.tracing import as_floats, frozen, is_concrete, is_plain, is_staging
+from .._warning import JaxdynWarning
 from ..dynamics._parameters import admissible
-from ..dynamics._periodic import WRONG_PERIOD
 from ._community import Community, as_community, described
 from ._ecology import DynamicEcology, Ecology, GivenEcology, OneGuildAmongOthers, RunSettings, Traits
 from ._guild import Guild, as_bounds, by_guild, guilds_of, is_random, title, trait_range, trait_rows

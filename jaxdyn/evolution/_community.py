@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.text import brief, suggest
-from .._core.tracing import as_floats, is_concrete
+from .._jax.tracing import as_floats, is_concrete
 
 
 class Community(eqx.Module):

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from .._core.tracing import as_floats, frozen
+from .._jax.tracing import as_floats, frozen
 from ..dynamics._cycles.period_map import PeriodMap
 from ..dynamics._forcing import pulses_of
 from ..dynamics._model import Model, System

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core.tracing import is_concrete
+from .._jax.tracing import is_concrete
 from ._community import Community
 
 

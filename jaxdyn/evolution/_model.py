@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.text import number
-from .._core.tracing import as_floats, is_concrete
-from .._core.users_code import users_code
+from .._jax.tracing import as_floats, is_concrete
+from .._jax.users_code import users_code
 from ..dynamics._forcing import pulse_options
 from ..dynamics._model import Model
 from ..dynamics._parameters import Parametrised

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.tracing import as_floats, frozen
+from .._jax.tracing import as_floats, frozen
 from .._solve.eigen import leading_eigenvalue
 from ..dynamics._model import Model
 from ..dynamics._parameters import by_field

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.text import number
-from .._core.tracing import frozen, is_concrete, tolerance
+from .._jax.tracing import frozen, is_concrete, tolerance
 from ._ecology import Ecology
 from ._guild import Guild, title, trait_range
 from ._layout import SeveralGuilds, Stretch

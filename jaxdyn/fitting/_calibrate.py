@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._core.compiling import compiled
+from .._core.codes import BAD_START, FLAT_LOSS, NOT_AN_OPTIMUM, OK
 from .._core.options import whole_number
-from .._core.status import OK, SolverError, Status, define, first_failure, mask, report
-from .._core.tracing import frozen, is_concrete, is_untransformed, tolerance
-from .._core.warning import JaxdynWarning
+from .._core.status import SolverError, Status, first_failure, mask, report
+from .._jax.compiling import compiled
+from .._jax.tracing import frozen, is_concrete, is_untransformed, tolerance
 from .._solve.implicit import implicit_root
+from .._solve.undefined import undefined_unless
+from .._warning import JaxdynWarning
 from ..dynamics._parameters import admissible
 from ._calibration import Calibration
 from ._optimise.coordinates import (
@@ -32,20 +34,7 @@ from ._optimise.coordinates import (
     starting_points,
 )
 from ._optimise.descent import checked_steps, descend
-from ._optimise.minimise import (
-    BAD_START,
-    NOT_A_MINIMUM,
-    Local,
-    Policy,
-    idle,
-    minimise,
-    nan_derivative_if,
-    unit_diagonal,
-)
-
-FLAT_LOSS = define(
-    95, "flat_loss", "The loss does not change with the free parameters here; start elsewhere, or free others."
-)
+from ._optimise.minimise import Local, Policy, idle, minimise, unit_diagonal
 
 _FAR = 10.0  # a coordinate that went this far before it ceased to matter has run to the end of its range
 
@@ -192,8 +181,8 @@ def _train(loss: Callable[[M], ArrayLike], model: M, free: Free, *options: Any) 
     result = _best_run(model, free, start, coordinates, jax.lax.map(run, jnp.stack(points)))
     # A point that is no minimum has no implicit derivative, and a derivative of 0 would be wrong.
     x = free.take(result.model)
-    spoilt = nan_derivative_if(jnp.append(start, objective(x)), True)
-    x, value, history = jax.tree.map(lambda leaf: leaf * spoilt, (x, result.loss, result.history))
+    no_derivative = 1 + undefined_unless(False, jnp.append(start, objective(x)).sum())
+    x, value, history = jax.tree.map(lambda leaf: leaf * no_derivative, (x, result.loss, result.history))
     return dataclasses.replace(result, model=free.put(model, x), loss=value, history=history)
 
 
@@ -259,7 +248,7 @@ def _solve(
     code = first_failure(
         (search.code != OK, search.code),
         (jnp.all(flat) & (local.value != 0), FLAT_LOSS),
-        (levels[0] < -0.01, NOT_A_MINIMUM),
+        (levels[0] < -0.01, NOT_AN_OPTIMUM),
     )
     value = local.value
     if traced:
@@ -269,7 +258,7 @@ def _solve(
             return jnp.where(held, point - anchor, derivative(lambda p: function(axes.values(p)), point)[1])
 
         z = implicit_root(stationary, z, (objective, coordinates, z, still))
-        z = z * nan_derivative_if(z, jnp.any(tied))
+        z = z + undefined_unless(~jnp.any(tied), z.sum())
         value = objective(coordinates.values(z))
     best = free.put(model, mask(coordinates.values(z), code == OK))
     return Calibration(best, mask(value, code == OK), Status(code), search.steps, start, at_bound, flat, tied, free)

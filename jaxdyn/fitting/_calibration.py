@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.status import Status
 from .._core.text import number, table
-from .._core.tracing import is_concrete
+from .._jax.tracing import is_concrete
 from ._optimise.coordinates import Free, M
 from ._optimise.descent import descent_warnings
 

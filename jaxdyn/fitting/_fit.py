@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._core.codes import BAD_START, OK, STEP_BUDGET, STIFF
 from .._core.options import whole_number
-from .._core.status import OK, SolverError, report
-from .._core.tracing import frozen, is_concrete
-from .._core.warning import JaxdynWarning
-from .._integrate.problem import STEP_BUDGET, STIFF
+from .._core.status import SolverError, report
 from .._jax.interrupts import DaemonPool
+from .._jax.tracing import frozen, is_concrete
+from .._warning import JaxdynWarning
 from ..dynamics._model import Model
 from ._estimate.conclusion import conclude, conclude_training, glance, only
 from ._estimate.phases import at_other_phases
@@ -33,7 +33,6 @@ from ._likelihood.process import ProcessNoise
 from ._likelihood.solutions import solver_policy
 from ._optimise.coordinates import MOST_UNKNOWNS, Bounds, Starts
 from ._optimise.descent import checked_steps, descend
-from ._optimise.minimise import BAD_START
 
 _MOST_IN_ALL = 1000  # unknowns, of which one series may have MOST_UNKNOWNS, for a search that forms their Hessian
 _HEAD = 250  # on a long series with process noise, the starts race over this many times, and only the best goes on

@@ -9,19 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.compiling import compiled
-from .._core.second_pass import any_of, deferring, in_two_passes
-from .._core.status import OK, Status, define, first_failure, listening, mask, report
+from .._core.codes import NO_DERIVATIVE, OK
+from .._core.status import Status, first_failure, listening, mask, report
 from .._core.text import number, table
-from .._core.tracing import as_floats, is_concrete
+from .._jax.compiling import compiled
+from .._jax.second_pass import any_of, deferring, in_two_passes
+from .._jax.tracing import as_floats, is_concrete
 from .._solve.implicit import jacobian_of
 from ._optimise.coordinates import Free, M
-
-NO_DERIVATIVE = define(
-    96,
-    "no_derivative",
-    "The value or one of its derivatives is not finite; call the function itself, or leave parameters out with free=.",
-)
 
 
 class Sensitivity(eqx.Module):

@@ -9,27 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
 
-from .._core.compiling import compiled
-from .._core.failures import with_first_failure
+from .._core.codes import INVALID_INPUT, INVALID_PARAMETERS, INVALID_STATE, NON_FINITE, OK, TOO_LONG
 from .._core.options import single_key
-from .._core.status import (
-    INVALID_INPUT,
-    INVALID_PARAMETERS,
-    NON_FINITE,
-    OK,
-    Status,
-    define,
-    first_failure,
-    mask,
-    report,
-)
-from .._core.tracing import is_concrete
-from .._core.users_code import users_code
+from .._core.status import Status, first_failure, mask, report
+from .._jax.compiling import compiled
+from .._jax.failures import with_first_failure
+from .._jax.tracing import is_concrete
+from .._jax.users_code import users_code
 from ..dynamics._parameters import admissible
 from ._model import Model
-
-INVALID_STATE = define(70, "invalid_state", "The state broke one of the model's `state_requirements`; check `step`.")
-TOO_LONG = define(72, "too_long", "The generation count would pass 2**31 - 1; start a new run from this state.")
 
 _LAST_GENERATION = 2**31 - 1
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._core.compiling import recognising_once
 from .._core.options import fraction, whole_number
 from .._core.progress import progress_bar
-from .._core.tracing import as_floats, is_concrete, is_staging
+from .._jax.compiling import recognising_once
+from .._jax.tracing import as_floats, is_concrete, is_staging
 from ..dynamics._parameters import check_names, parameter_values
 from ._checkpoint import checked
 from ._fixation import Event, fixation_probability

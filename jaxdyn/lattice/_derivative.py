@@ -8,23 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
-from .._core.compiling import compiled, recognising_once
-from .._core.devices import platform_of
-from .._core.memory import bytes_of, check_fits
+from .._core.codes import INVALID_PARAMETERS, NOT_SMOOTH, OK
 from .._core.options import whole_number
 from .._core.progress import progress_bar
-from .._core.status import INVALID_PARAMETERS, OK, Status, define, first_failure, mask, report
+from .._core.status import Status, first_failure, mask, report
 from .._core.text import number, table
-from .._core.tracing import as_floats, is_concrete, is_staging
+from .._jax.compiling import compiled, recognising_once
+from .._jax.devices import platform_of
+from .._jax.memory import bytes_of, check_fits
+from .._jax.tracing import as_floats, is_concrete, is_staging
 from ..dynamics._parameters import admissible, check_names, parameter_values
 from ._checkpoint import begin, checked, habitats
 from ._fixation import MOST_REPLICATES, batched_keys, over_replicates
 from ._model import Model
 from ._run import UPDATES_PER_LEG, Observer, _observation, named_series, run
-
-NOT_SMOOTH = define(
-    130, "not_smooth", "The differences did not settle as the step shrank; look for a jump in the parameter's effect."
-)
 
 _FIRST_STEP = 0.2  # as a share of the parameter, or itself where that is 0
 _MOST_HALVINGS = 12

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Int32, PRNGKeyArray, PyTree
 
-from .._batching.loops import while_loop
-from .._core.compiling import compiled, recognising_once
-from .._core.devices import platform_of
-from .._core.memory import check_fits
 from .._core.options import fraction, whole_number
 from .._core.progress import progress_bar
 from .._core.status import Status, mask, report
 from .._core.text import number, table
-from .._core.tracing import is_concrete, is_staging
+from .._jax.compiling import compiled, recognising_once
+from .._jax.devices import platform_of
 from .._jax.kernels import per_cell
+from .._jax.loops import while_loop
+from .._jax.memory import check_fits
+from .._jax.tracing import is_concrete, is_staging
 from ._checkpoint import Checkpoint, advance, begin, checked, finished, habitats, report_failure, widened
 from ._model import Model
 from ._pathwise import guard_fixation

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._batching.jaxprs import inputs_of_jumps
-from .._core.tracing import is_concrete, on_derivative
+from .._jax.jaxprs import inputs_of_jumps
+from .._jax.tracing import is_concrete, on_derivative
 from ._checkpoint import Checkpoint
 from ._model import Model
 
@@ -68,7 +68,7 @@ def _deciding_leaves(shapes: PyTree, rest: PyTree, observe: Callable[[Model, PyT
         return state, observe(model, state)
 
     traced, (state, _) = jax.make_jaxpr(generations, return_shape=True)(shapes)
-    labels = [frozenset([label]) for label in (*range(len(traced.jaxpr.invars) - 1), _KEY)]
+    labels = [frozenset([label]) for label in (*range(len(traced.in_avals) - 1), _KEY)]
     has_floats = any(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(state))
     jumps = inputs_of_jumps(traced.jaxpr, labels)
     return frozenset().union(*(inputs for inputs in jumps if _KEY in inputs or not has_floats))

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 
-from .._batching.loops import BLOCK, counted_loop
-from .._core.compiling import compiled, recognising_once
-from .._core.devices import platform_of
-from .._core.memory import bytes_of, check_fits
 from .._core.options import whole_number
 from .._core.progress import progress_bar
 from .._core.status import Status, mask
 from .._core.text import table
-from .._core.tracing import is_concrete, is_staging
+from .._jax.compiling import compiled, recognising_once
+from .._jax.devices import platform_of
+from .._jax.loops import BLOCK, counted_loop
+from .._jax.memory import bytes_of, check_fits
+from .._jax.tracing import is_concrete, is_staging
 from ._checkpoint import (
     Checkpoint,
     advance,

@@ -9,16 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Float32, Int32, PRNGKeyArray, Shaped, UInt32
 
-from .._core.compiling import own_jit
-from .._core.memory import check_fits
-from .._core.status import OK, Status, define, report
-from .._core.tracing import is_concrete
+from .._core.codes import INVALID_DRAW, OK
+from .._core.status import Status, report
+from .._jax.compiling import own_jit
 from .._jax.kernels import per_cell
+from .._jax.memory import check_fits
+from .._jax.tracing import is_concrete
 from ._streams import Streams, streams
-
-INVALID_DRAW = define(
-    71, "invalid_draw", "A sampler was given a probability outside 0..1 or a count outside its range; check `step`."
-)
 
 MOST_TRIALS = 2**20
 MOST_SCATTERED = 2**30

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
-from .._core.compiling import own_jit
-from .._core.memory import check_fits
+from .._jax.compiling import own_jit
+from .._jax.memory import check_fits
 
 _GOLDEN = np.uint32(0x9E3779B9)
 

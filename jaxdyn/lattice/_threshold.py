@@ -8,17 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.codes import NO_CROSSING, NOT_MONOTONE, OK
 from .._core.options import fraction
-from .._core.status import OK, Status, define, report
+from .._core.status import Status, report
 from .._core.text import number, table
 from ._fixation import exact_interval
-
-NO_CROSSING = define(
-    73, "no_crossing", "The share of runs that fix stays on one side of `probability`; widen the range, or run longer."
-)
-NOT_MONOTONE = define(
-    74, "not_monotone", "The share of runs that fix both rises and falls; choose a range with one threshold in it."
-)
 
 _Vector = Float[np.ndarray, " value"]
 _GRID = 1001

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int32, PRNGKeyArray, Shaped
 
-from .._core.memory import check_fits
+from .._jax.memory import check_fits
 from ._samplers import binomial
 
 T = TypeVar("T")

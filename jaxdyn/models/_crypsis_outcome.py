@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._core.compiling import compiled
+from .._core.codes import KIND_UNDECIDED
 from .._core.labels import Label
 from .._core.status import Status, first_failure, report
-from .._core.tracing import is_plain
+from .._jax.compiling import compiled
+from .._jax.tracing import is_plain
 from ..evolution import EvolutionaryModel, SingularPoints, singular_points
-from ..evolution._singular.verdict import UNDECIDED
 
 OUTCOMES = (
     "neutral",
@@ -72,4 +72,4 @@ def _classify(points: SingularPoints) -> tuple[Int[Array, ""], Status]:
     }
     indices = [OUTCOMES.index(name) for name in cases]
     index = jnp.select(list(cases.values()), indices, OUTCOMES.index("specialist_mixed")).astype(jnp.int32)
-    return index, Status(first_failure((undecided, UNDECIDED)))
+    return index, Status(first_failure((undecided, KIND_UNDECIDED)))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, Int32
 
-from .._core.compiling import own_jit
+from .._jax.compiling import own_jit
 from .._jax.kernels import per_cell
 from ..lattice._streams import Streams
 

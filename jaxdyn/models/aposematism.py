@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray
 
 from .. import lattice
 from .._core.text import suggest
-from .._core.tracing import frozen
+from .._jax.tracing import frozen
 from ..dynamics._parameters import parameter
 from ..lattice._samplers import MOST_SCATTERED, is_count
 from ..lattice._streams import streams

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._batching.kernel import stored
-from .._core.tracing import frozen
+from .._jax.fusion import stored
+from .._jax.tracing import frozen
 
 Cells = Float[Array, "*batch cell"]
 Faces = Float[Array, "*batch face"]

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.status import define
-from .._core.warning import JaxdynWarning
+from .._warning import JaxdynWarning
 from ._axis import Axis
 from ._tracking import Tracked
 
@@ -19,15 +18,6 @@ CONCERNS = (
 
 RIPPLES = 2  # the place of that concern
 
-NEGATIVE_COEFFICIENT = define(
-    60, "negative_coefficient", "A diffusion coefficient is negative; it must be 0 or more in every cell."
-)
-RIPPLED = define(
-    69,
-    "rippled",
-    'A centred flow took a density below zero, and this method cannot change the scheme; give scheme="upwind", or use '
-    "more cells.",
-)
 
 _EDGE = 0.01  # a range ends at this fraction of its peak density
 _DIP = 1e-4  # of its peak, below zero, at which a flow turns to the limited scheme: ten times the default tolerance

@@ -9,7 +9,6 @@ models that raise the question, and XLA drops all of them but the few values tha
 import contextlib
 import contextvars
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.compiling import fresh
-from .._core.tracing import get_opaque_trace_state
-from .._jax.jaxprs import inner_jaxprs
+from .._jax.compiling import fresh
+from .._jax.jaxprs import reached_operations
+from .._jax.tracing import get_opaque_trace_state
 from ._axis import Inflow, Walls
 from ._tracking import tracked_densities
 
@@ -125,7 +124,7 @@ def _check_nested(context: Context, equations: Callable[[Array], Any], y: Float[
 
     with tracked_densities(alone=True), fresh.in_context(fresh.new_context()):  # or JAX would not run a jit again
         traced = jax.make_jaxpr(marked)(y)
-    if _has_mark_of_state(traced.jaxpr, [True]):
+    if ("_diffusion_mark", [True, True]) in reached_operations(traced.jaxpr, [True]):
         raise ValueError(
             "Inside a vmap, jit or loop of the model's own, a coefficient of diffusion cannot depend on the state, as "
             "a front could not enter empty cells. Call the operator outside it: it takes a stack of fields."
@@ -135,19 +134,6 @@ def _check_nested(context: Context, equations: Callable[[Array], Any], y: Float[
 @jax.jit
 def _diffusion_mark(coefficient: Array, density: Array) -> Array:
     return jnp.sum(coefficient) + jnp.sum(density)
-
-
-def _has_mark_of_state(jaxpr: Any, from_state: list[bool]) -> bool:
-    """Whether the state reaches both the coefficient and the density of any marked diffusion."""
-    reached = {id(var) for var in itertools.compress(reversed(jaxpr.invars), reversed(from_state))}
-    for eqn in jaxpr.eqns:
-        if any(inputs := [id(var) in reached for var in eqn.invars]):
-            if eqn.params.get("name") == "_diffusion_mark" and all(inputs):
-                return True
-            if any(_has_mark_of_state(inner, inputs) for inner in inner_jaxprs(eqn)):
-                return True
-            reached.update(map(id, eqn.outvars))
-    return False
 
 
 @contextlib.contextmanager

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
-from .._batching.jaxprs import operations_in
-from .._core.tracing import bind_equation, tolerance
+from .._jax.jaxprs import compared_differences, operations_in
+from .._jax.tracing import tolerance
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
 _NEWTON_STEPS = 4  # from a bracket of half a cell, on a function that is nearly always r or r² less a constant
@@ -31,9 +30,7 @@ def edges_of(kernel: Callable[[Array], Array], distances: Float[np.ndarray, " sa
         return []
 
     def margins(r: Array) -> list[Array]:
-        found: list[Array] = []
-        _evaluate(traced, [r[None]], found)
-        return found
+        return [each[0] for each in compared_differences(traced, [r[None]]) if each.shape == (1,)]
 
     if not operations_in(traced.jaxpr).intersection(_COMPARISONS):
         return []
@@ -88,20 +85,3 @@ def _root(margin: Callable[[Array], Array], low: Array, high: Array) -> Array:
         step = jnp.where(usable, value, 0.0) / jnp.where(usable, slope, 1.0)
         radius = jnp.clip(radius - step, low / 2, high + reach)  # wider, as the root may lie on an end
     return radius
-
-
-def _evaluate(program: Any, inputs: Sequence[Any], margins: list[Array]) -> list[Any]:
-    """A traced program's outputs. For each comparison of two floats, their difference is added to `margins`."""
-    jaxpr = program.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, Literal) else values[var]
-
-    for eqn in jaxpr.eqns:
-        xs, name = [read(var) for var in eqn.invars], eqn.primitive.name
-        outputs = _evaluate(eqn.params["jaxpr"], xs, margins) if name in ("jit", "pjit") else bind_equation(eqn, xs)
-        if name in _COMPARISONS and outputs[0].shape == (1,) and jnp.issubdtype(jnp.result_type(*xs), jnp.floating):
-            margins.append(jnp.subtract(*xs)[0])
-        values.update(zip(eqn.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.options import whole_number
-from .._core.tracing import as_floats, is_concrete
+from .._jax.tracing import as_floats, is_concrete
 from ._axis import Axis, Walls
 
 _BOUNDARIES = ("no_flux", "periodic", "absorbing")

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.status import mask
-from .._core.tracing import is_concrete
+from .._jax.tracing import is_concrete
 from . import _kernels
 from ._axis import Axis, Coefficient, Inflow
 from ._context import current

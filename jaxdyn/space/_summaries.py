@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.status import mask
-from .._core.tracing import as_floats, is_concrete
+from .._jax.tracing import as_floats, is_concrete
 from ._axis import Axis
 from ._geometry import AbstractGeometry
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from .._core.compiling.recording import SIDE_CHANNELS
-from .._core.tracing import get_opaque_trace_state
+from .._jax.compiling.recording import SIDE_CHANNELS
+from .._jax.tracing import get_opaque_trace_state
 
 
 class Tracked(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core.tracing import as_floats
+from .._jax.tracing import as_floats
 from ._edges import edges_of, size_within
 
 Kernel = Callable[[Array], ArrayLike]

@@ -7,8 +7,8 @@ from collections.abc import Callable, Generator, Iterable
 import numpy as np
 from jaxtyping import Int
 
-from .._core.memory import free_memory
 from .._jax.interrupts import DaemonPool
+from .._jax.memory import free_memory
 from ._runner import CORES, Runner
 
 Finished = tuple[Int[np.ndarray, " cell"], dict[str, np.ndarray]]

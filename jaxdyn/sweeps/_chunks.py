@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from jaxtyping import Int
 
-from ._outputs import UNFINISHED
+from .._core.codes import UNFINISHED
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from .._core.warning import JaxdynWarning
+from .._warning import JaxdynWarning
 from ..dynamics._parameters import Parametrised
 from ._batches import Batches, Finished, timed
 from ._cells import Cells

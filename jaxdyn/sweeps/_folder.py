@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from .._core.codes import UNFINISHED
 from ._chunks import Files
 from ._layout import FORMAT, Layout
-from ._outputs import UNFINISHED
 from ._sample import Compute, first_disagreement
 
 LOCK = Path("status", "jaxdyn.lock")  # within an array, where Zarr does not look for members

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,18 +9,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_jaxpr
-from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
-from .._batching.selective import where_needed
-from .._core.compiling import Call, bind
-from .._core.compiling.fingerprint import Fingerprint, fingerprint
-from .._core.devices import local_devices, platform_of
-from .._core.failures import with_first_failure
-from .._core.second_pass import any_of, deferring
-from .._core.tracing import jaxprs_in_params
+from .._jax.compiling import Call, bind
+from .._jax.compiling.fingerprint import Fingerprint, fingerprint
+from .._jax.devices import local_devices, platform_of
+from .._jax.failures import with_first_failure
+from .._jax.jaxprs import ClosedJaxpr, eval_jaxpr
+from .._jax.second_pass import any_of, deferring
+from .._jax.selective import largest_array_per_lane, where_needed
 from ..dynamics._parameters import Parametrised, admissible
 from ._cells import Cells
 from ._outputs import Output, collect, named
@@ -170,26 +167,8 @@ def _on_one_device(cell: _Cell, rounds: Int[Array, ""], inputs: PyTree) -> Any:
     return jax.lax.fori_loop(0, rounds, one_round, jax.tree.map(lambda x: jnp.zeros(size + x.shape, x.dtype), like))
 
 
-def _fingerprint_and_largest(program: core.ClosedJaxpr, _: Any) -> tuple[Fingerprint, int]:
-    return fingerprint(program), _largest_array(program)
-
-
-def _largest_array(program: core.ClosedJaxpr) -> int:
-    """The number of entries in the largest array that a program makes.
-
-    Arrays within `where_needed` count for a sixteenth: it takes only some lanes, in chunks that many lanes must fill.
-    """
-    largest, seen, waiting = 1, set(), [(program.jaxpr, 1)]
-    while waiting:
-        jaxpr, divisor = waiting.pop()
-        for eqn in jaxpr.eqns:
-            largest = max([largest, *(math.prod(getattr(var.aval, "shape", ())) // divisor for var in eqn.outvars)])
-            within = 16 if eqn.primitive.name == "where_needed" else divisor
-            for inner in jaxprs_in_params(eqn.params):
-                if (id(inner), within) not in seen:
-                    seen.add((id(inner), within))
-                    waiting.append((inner, within))
-    return largest
+def _fingerprint_and_largest(program: ClosedJaxpr, _: Any) -> tuple[Fingerprint, int]:
+    return fingerprint(program), largest_array_per_lane(program.jaxpr)
 
 
 def _check_arguments(fn: Callable[..., Any], stochastic: bool) -> None:

@@ -14,15 +14,15 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from .._core.compiling.fingerprint import array_digest, plain_array
-from .._core.memory import free_memory
-from .._core.status import CODES, all_codes
+from .._core.codes import CODES, UNFINISHED
 from .._core.text import suggest
+from .._jax.compiling.fingerprint import array_digest, plain_array
+from .._jax.memory import free_memory
 from .._version import __version__
 from ..dynamics._parameters import Parametrised
 from ._cells import Cells, Coordinate
 from ._kernel import Kernel
-from ._outputs import UNFINISHED, Output, as_names
+from ._outputs import Output, as_names
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,7 +53,7 @@ class Layout:
     def attrs_of(self, name: str) -> dict[str, Any]:
         output = self.outputs[name]
         if name == "status":
-            codes = sorted(all_codes())
+            codes = sorted(CODES)
             return {
                 "flag_values": codes,
                 "flag_meanings": " ".join(CODES[code][0] for code in codes),

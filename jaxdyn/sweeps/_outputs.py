@@ -12,15 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from .._core.codes import INVALID_PARAMETERS, NON_FINITE_OUTPUT, OK
 from .._core.labels import Label
-from .._core.status import INVALID_PARAMETERS, OK, Status, define, first_failure
-
-UNFINISHED = define(80, "unfinished", "The cell has not been computed; repeat the call with the same store to go on.")
-NON_FINITE_OUTPUT = define(
-    81,
-    "non_finite_output",
-    "An output is NaN or infinite though no solve reported a failure; call fn on that cell's model to see why.",
-)
+from .._core.status import Status, first_failure
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int, PyTree, UInt32
 
-from .._core.devices import local_devices
-from .._core.memory import check_fits, room_on
+from .._jax.devices import local_devices
 from .._jax.kernels import CORES
+from .._jax.memory import check_fits, room_on
 from ..dynamics._parameters import Parametrised
 from ._cells import Cells
 from ._kernel import Kernel

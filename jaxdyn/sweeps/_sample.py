@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from jaxtyping import Int
 
+from .._core.codes import UNFINISHED
 from ._chunks import Files
 from ._layout import Layout
-from ._outputs import UNFINISHED
 
 Compute = Callable[[Int[np.ndarray, " cell"]], Iterable[tuple[Int[np.ndarray, " cell"], dict[str, np.ndarray]]]]
 

@@ -18,11 +18,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Int
 
-from .._core.warning import JaxdynWarning
+from .._core.codes import UNFINISHED
+from .._warning import JaxdynWarning
 from ._chunks import Files, chunk_shape, pieces
 from ._folder import check_same_code, check_same_sweep, is_vacant, locked, lost_metadata, read_record, store_path
 from ._layout import Layout, in_units
-from ._outputs import UNFINISHED
 from ._sample import Compute
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.compiling import recognising_once
+from .._core.codes import CODES, OK
 from .._core.options import whole_number
 from .._core.progress import progress_bar
-from .._core.status import CODES, OK
-from .._core.tracing import is_concrete
+from .._jax.compiling import recognising_once
+from .._jax.tracing import is_concrete
 from ..dynamics._parameters import Parametrised
 from ._batches import Batches, Finished, run_here
 from ._cells import cells_of

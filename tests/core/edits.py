@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdyn as jd
-from jaxdyn._core.compiling import compiled
+from jaxdyn._jax.compiling import compiled
 from jaxdyn.dynamics._model import System, drift
 
 compiled_drift = compiled("none")(drift)

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn._core import cache
-from jaxdyn._core.compiling import compiled, executable, program
+from jaxdyn._jax import cache
+from jaxdyn._jax.compiling import compiled, executable, program
 
 ROOT = Path(__file__).parents[2]
 
@@ -162,7 +162,7 @@ def test_an_error_in_the_model_keeps_its_words():
 
 SCRIPT = """
 import sys, jax, jax.numpy as jnp, numpy as np, jaxdyn as jd
-from jaxdyn._core.compiling.program import Program
+from jaxdyn._jax.compiling.program import Program
 if sys.argv[2] == "cached": del Program.trace
 H = {harvest}
 class Stock(jd.Model):

@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn._core.compiling.program import Program
+from jaxdyn._jax.compiling.program import Program
 from jaxdyn.dynamics._model import System
 from jaxdyn.models.aposematism import Aposematism
 from tests.core.edits import SOURCES, compiled_drift, measure, rate, script

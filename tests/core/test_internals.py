@@ -15,13 +15,13 @@ import pytest
 from jax.extend.core import Jaxpr, Primitive
 
 import jaxdyn as jd
-from jaxdyn._batching.kernel import stored
-from jaxdyn._core import cache, second_pass
-from jaxdyn._core.compiling import _programs, bind, compiled, executable, fresh
-from jaxdyn._core.compiling.fingerprint import Description, fingerprint
 from jaxdyn._core.status import Status, listening, report
-from jaxdyn._core.tracing import is_staging, is_untransformed
-from jaxdyn._core.users_code import is_checking_indices, users_code
+from jaxdyn._jax import cache, second_pass
+from jaxdyn._jax.compiling import _programs, bind, compiled, executable, fresh
+from jaxdyn._jax.compiling.fingerprint import Description, fingerprint
+from jaxdyn._jax.fusion import stored
+from jaxdyn._jax.tracing import is_staging, is_untransformed
+from jaxdyn._jax.users_code import is_checking_indices, users_code
 from jaxdyn._solve.implicit import implicit_root
 from jaxdyn.evolution._calling import ecology_of
 from jaxdyn.evolution._resident.equilibrium import may_conserve
@@ -139,7 +139,7 @@ def test_a_program_that_calls_lapack_is_told_apart_and_runs_from_the_disk_in_a_n
     assert call.program.calls_lapack(call.xs)
     code = """
 import sys, jax, numpy as np
-from jaxdyn._core.compiling import compiled, program
+from jaxdyn._jax.compiling import compiled, program
 if sys.argv[1] == "cached": del program.Program.trace
 assert compiled("none")(jax.numpy.linalg.eigvals)(np.diag([3.0, 3, 3])).tolist() == [3, 3, 3]
 """

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import jaxdyn as jd
-from jaxdyn._core.compiling import warn_at_each_call
+from jaxdyn._jax.compiling import warn_at_each_call
 
 
 def test_every_warning_names_one_of_our_classes():

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdyn as jd
-from jaxdyn._core.compiling.program import Program
+from jaxdyn._jax.compiling.program import Program
 from jaxdyn._solve.curves.curve import COMMON_KINDS, Curve
 
 # Each class is one compilation, so one class holds many systems, chosen by `case`.

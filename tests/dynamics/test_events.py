@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdyn as jd
+from jaxdyn._jax.equations.conditions import level_of
 from jaxdyn._solve.bracket import first_positive
-from jaxdyn._solve.conditions import level_of
 from tests.dynamics.test_simulate import Logistic, Rule
 
 

@@ -9,7 +9,7 @@ import optimistix
 import pytest
 
 import jaxdyn as jd
-from jaxdyn._core.compiling.program import Program
+from jaxdyn._jax.compiling.program import Program
 
 
 def by_root(x):

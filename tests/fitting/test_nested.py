@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import jaxdyn as jd
-from jaxdyn._core.compiling.program import Program
+from jaxdyn._jax.compiling.program import Program
 from jaxdyn.dynamics._parameters import admissible
 from jaxdyn.fitting._optimise.coordinates import Coordinates, Free
 from jaxdyn.fitting._optimise.descent import descend

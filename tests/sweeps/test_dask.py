@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from jaxtyping import Array, Float
 
 import jaxdyn as jd
-from jaxdyn._core.compiling import program
+from jaxdyn._jax.compiling import program
 from jaxdyn.sweeps import _store
 from tests.sweeps.cases import AXES, Harvested, chaotic
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn._core.failures import with_first_failure
-from jaxdyn._core.status import NOT_CONVERGED, Status, report
+from jaxdyn._core.codes import NOT_CONVERGED
+from jaxdyn._core.status import Status, report
+from jaxdyn._jax.failures import with_first_failure
 from tests.sweeps.cases import Harvested
 
 

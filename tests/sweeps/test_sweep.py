@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdyn as jd
-from jaxdyn._core.compiling.program import Program
+from jaxdyn._jax.compiling.program import Program
 from jaxdyn.sweeps._cells import cells_of
 from jaxdyn.sweeps._kernel import Kernel
 from tests.helpers import assert_ready_for_gpu
@@ -144,7 +144,7 @@ def test_no_bit_depends_on_the_number_of_devices(reference, tmp_path):
         f"""
         jax.config.update("jax_num_cpu_devices", 3)
         jd.sweep(chaotic, Harvested(), AXES, 3, 7, store={str(tmp_path / "a")!r})
-        from jaxdyn._core.compiling import _programs
+        from jaxdyn._jax.compiling import _programs
         (program,) = [x for p in _programs._kept.values() for x in p.program._known.values() if hasattr(x, "as_text")]
         split = program.output_shardings[0]
         assert len(split.device_set) == 3 and not split.is_fully_replicated

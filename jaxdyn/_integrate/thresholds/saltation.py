@@ -13,15 +13,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int
 
-from ..._core.tracing import frozen, select
-from ..._solve.curves.derivatives import tether, undefined_unless
+from ..._jax.equations import Scalar, Vector
+from ..._jax.equations.thresholds import Levels, Thresholds
+from ..._jax.tracing import frozen, select, unvmap_any
 from ..._solve.linear import generic_direction
-from ..explicit import RungeKutta, Scalar, Vector
-from .finding import Levels, Thresholds
+from ..._solve.undefined import sum_of_floats, undefined_unless
+from ..explicit import RungeKutta
 from .sliding import MOST_SURFACES, Regime, Surfaces
 
 _ORDER = 3  # of the derivatives that are carried across
@@ -65,7 +65,7 @@ def _crossing(point: Point, regime: Regime, crossed: Bool[Array, " level"]) -> V
     y = _in_turn(point, surfaces, lambda surface: (past_first(surface), past_first(surface + 1)))
     if len(crossed) <= MOST_SURFACES:
         return y
-    return y + undefined_unless(jnp.all(~crossed | (surfaces.of_level >= 0)), tether(point))
+    return y + undefined_unless(jnp.all(~crossed | (surfaces.of_level >= 0)), sum_of_floats(point))
 
 
 def _identities(point: Point, regime: Regime) -> Levels:

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.tracing import tolerance
+from ..._jax.equations import Scalar, Vector
+from ..._jax.equations.thresholds import Levels, Sides, Thresholds
+from ..._jax.tracing import tolerance, unvmap_any
 from ..._solve.linear import solve
-from ..explicit import Scalar, Vector, weighted_sum
-from .finding import Levels, Sides, Thresholds
+from ..explicit import weighted_sum
 
 MOST_SURFACES = 64  # that the state may slide along, or cross, at one time
 _MOST_INTERACTING = 3  # surfaces, whose corners double with each. The jumps across any further ones are added

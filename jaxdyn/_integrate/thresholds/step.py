@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.tracing import frozen, select
+from ..._jax.equations import Field, Scalar, Vector
+from ..._jax.equations.thresholds import Levels, Sides, Thresholds
+from ..._jax.tracing import frozen, select
 from ..._solve.linear import generic_direction
-from ..explicit import Field, Scalar, Vector
 from ..problem import shortest_step
 from . import saltation
-from .finding import Levels, Sides, Thresholds
 from .sliding import Regime, regimes_at
 
 Extra = TypeVar("Extra")

@@ -6,26 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.status import OK, define, first_failure
-from ..._core.tracing import select, tolerance
+from ..._core.codes import BRANCH_STALLED, BRANCH_TOO_LONG, BRANCH_UNBOUNDED, BRANCH_UNDEFINED, NOT_ISOLATED, OK
+from ..._core.status import first_failure
+from ..._jax.tracing import select, tolerance
 from ..newton import magnitudes
 from .curve import BRANCH, COMMON_TESTS, Curve, Scalar, Scale, correct, examine, unit
-
-TOO_LONG = define(20, "branch_too_long", "The branch used up its steps; raise max_steps or narrow the span.")
-STALLED = define(
-    21,
-    "branch_stalled",
-    "No step along the branch converges; look there for a jump or a corner in the model, or a density near 0.",
-)
-UNDEFINED = define(
-    22, "branch_undefined", "The model is NaN or infinite further on, as where a density reaches 0; narrow the span."
-)
-UNBOUNDED = define(23, "branch_unbounded", "The state grows without bound along the branch; narrow the span.")
-NOT_ISOLATED = define(
-    24,
-    "not_isolated",
-    "The equilibria are not isolated, as when a quantity is conserved; give the totals, or remove a state.",
-)
 
 # Ends that are no failure. Like OK, which stands for an end of the span, they share a field with the codes above.
 CLOSED, BOUNDARY, ASYMPTOTE, _GOING = -1, -2, -3, -4
@@ -107,7 +92,7 @@ def trace(
         walk, side, path = carry
         walk, end = _try_step(curve, walk, side, origin, span, max_step)
         too_large = jnp.max(walk.peak) > jnp.maximum(jnp.max(sizes), 1.0) / tolerance(1e-10)
-        limit = first_failure((too_large, UNBOUNDED), (walk.taken > max_steps, TOO_LONG), (True, _GOING))
+        limit = first_failure((too_large, BRANCH_UNBOUNDED), (walk.taken > max_steps, BRANCH_TOO_LONG), (True, _GOING))
         end = jnp.where(end == _GOING, limit, end)
         index = max_steps + side * jnp.maximum(walk.taken - 1, 0)
         points = jax.tree.map(lambda rows, row: rows.at[index].set(row), path.points, walk.here)
@@ -176,7 +161,7 @@ def _try_step(
     end = first_failure(
         (arrived | (stuck & ~opening & (to_bound < tiny)), OK),
         (singular_start & (stuck | (moved & (signs[BRANCH] == 0))), NOT_ISOLATED),
-        (stuck, jnp.where(jnp.all(jnp.isfinite(jacobian)), STALLED, UNDEFINED)),
+        (stuck, jnp.where(jnp.all(jnp.isfinite(jacobian)), BRANCH_STALLED, BRANCH_UNDEFINED)),
         (moved & ~inside, BOUNDARY),
         (moved & closed, CLOSED),
         (moved & landing, OK),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from ..._core.tracing import frozen
+from ..._jax.tracing import frozen
 
 
 class Singularity(NamedTuple):

@@ -6,19 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.status import define, first_failure
-from ..._core.tracing import select, tolerance
+from ..._core.codes import BIFURCATION_UNRESOLVED, TOO_MANY_BIFURCATIONS
+from ..._core.status import first_failure
+from ..._jax.tracing import select, tolerance
 from .arclength import CLOSED, Path, Point
 from .curve import BRANCH, COMMON_TESTS, CORNER, FOLD, Curve, Scale, correct, examine, unit
-
-TOO_MANY_BIFURCATIONS = define(
-    25, "too_many_bifurcations", "Some bifurcations of the branch are left out; raise max_bifurcations."
-)
-UNRESOLVED = define(
-    19,
-    "bifurcation_unresolved",
-    "The branch changes, but rounding or another branch close by hides the place; narrow the span around it.",
-)
 
 _BISECTIONS = 24  # and then one interpolation, which squares the error
 _COSTLY_BISECTIONS = 15  # enough for the digits of a `computed` curve
@@ -61,7 +53,7 @@ def find_events(curve: Curve, path: Path, most: int) -> tuple[Event, Int[Array, 
     pending = _sign_changes(path) & jnp.ones(points.tests.shape[1], bool).at[:COMMON_TESTS].set(curve.watched)
     carry = (pending.T, empty, jnp.array(0), jnp.array(False))
     _, events, count, unresolved = jax.lax.while_loop(lambda c: jnp.any(c[0]) & (c[2] <= most), handle, carry)
-    return events, first_failure((count > most, TOO_MANY_BIFURCATIONS), (unresolved, UNRESOLVED))
+    return events, first_failure((count > most, TOO_MANY_BIFURCATIONS), (unresolved, BIFURCATION_UNRESOLVED))
 
 
 def _sign_changes(path: Path) -> Bool[Array, "step tests"]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..._core.tracing import tolerance
+from ..._jax.tracing import tolerance
 from ..newton import magnitudes
 
 Scalar = Float[Array, ""]

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..._core.tracing import frozen
+from ..._jax.tracing import frozen
 from ..implicit import implicit_root
 from .arclength import Path
 from .crossings import Event, crossing_equations, crossing_unknowns
-from .curve import BRANCH, COMMON_TESTS, FOLD, Curve, Scalar
+from .curve import BRANCH, COMMON_TESTS, FOLD, Curve
 
 
 def moving_events(curve: Curve, events: Event) -> Float[Array, "event n+1"]:
@@ -68,20 +67,3 @@ def _fold_equations(z: Array, args: Any) -> Array:
     curve, scale, left, right = args
     matrix = jnp.block([[scale.of(jax.jacfwd(curve)(z))[:, :-1], left[:, None]], [right, jnp.zeros(1)]])
     return jnp.append(curve(z), jnp.linalg.solve(matrix, jnp.zeros_like(z).at[-1].set(1.0))[-1])
-
-
-def tether(tree: Any) -> Scalar:
-    """A number that depends on every float in `tree`, for `undefined_unless`."""
-    return sum((jnp.sum(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)), jnp.zeros(()))
-
-
-@jax.custom_jvp
-def undefined_unless(defined: Bool[Array, "*batch"], tether: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """Zero. Added to a value that has no derivatives, it makes them NaN, where they would otherwise read as 0."""
-    return jnp.zeros_like(tether)
-
-
-@undefined_unless.defjvp
-def _undefined_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    zero = undefined_unless(*primals)
-    return zero, tangents[1] * jnp.where(primals[0], zero, jnp.nan)

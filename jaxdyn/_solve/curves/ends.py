@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.tracing import largest, tolerance
+from ..._jax.tracing import largest, tolerance
 from .arclength import BOUNDARY, Path
 from .crossings import Event
 from .curve import Curve

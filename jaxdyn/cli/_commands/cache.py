@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from ..._core import cache as disk
+from ..._jax import cache as disk
 from .._app import app
 
 

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._core.codes import CODES, OK
 from ..._core.labels import label
 from ..._core.padding import Packed, is_countable, length_of, row_of, trimmed
-from ..._core.status import CODES, OK, Status
+from ..._core.status import Status
 from ..._core.text import number, table
-from ..._core.tracing import is_concrete
+from ..._jax.tracing import is_concrete
 from ..._solve.curves.arclength import BOUNDARY, CLOSED
 from ..._solve.curves.crossings import Event
-from ..._solve.curves.derivatives import undefined_unless
+from ..._solve.undefined import undefined_unless
 from .normal_form import CRITICALITIES, hopf_coefficient
 
 _MOST_COLUMNS = 8
@@ -81,7 +82,7 @@ class Bifurcations(eqx.Module):
     count: Int[Array, ""]
     _rows: Bifurcation
     _origin: PyTree
-    _tether: Float[Array, ""]
+    _inputs: Float[Array, ""]
     _source: Packed | None = None
 
     @property
@@ -105,10 +106,10 @@ class Bifurcations(eqx.Module):
         slots = self._rows.parameter.shape[-1]
         row, filled = row_of(self._rows, index, self.count, slots, "bifurcation")
         parameter, state, frequency = row.parameter, row.state, row.frequency
-        if not is_concrete(self._tether):
-            zero = undefined_unless(filled & row._event.simple, self._tether)
+        if not is_concrete(self._inputs):
+            zero = undefined_unless(filled & row._event.simple, self._inputs)
             parameter, state = jax.tree.map(lambda leaf: (leaf.T + zero.T).T, (parameter, state))
-            frequency = frequency + undefined_unless(jnp.zeros_like(row._event.simple), self._tether)
+            frequency = frequency + undefined_unless(jnp.zeros_like(row._event.simple), self._inputs)
         shown = (row.parameter_name, row._kinds, row._names)
         return Bifurcation(parameter, state, frequency, row._event, self._origin, *shown, self._source)
 

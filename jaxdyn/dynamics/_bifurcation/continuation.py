@@ -10,34 +10,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._core.compiling import Tier, compiled
+from ..._core.codes import (
+    INVALID_INPUT,
+    INVALID_PARAMETERS,
+    NO_CROSSING_BRANCH,
+    NOT_CONVERGED,
+    NOT_ISOLATED,
+    OK,
+    TOTAL_LEAKS,
+)
 from ..._core.options import whole_number
 from ..._core.padding import Packed, is_countable
-from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, NOT_CONVERGED, OK, Status, define, first_failure, report
+from ..._core.status import Status, first_failure, report
 from ..._core.text import number
-from ..._core.tracing import as_floats, frozen, is_concrete
-from ..._core.warning import IncompleteWarning
-from ..._solve.curves.arclength import BOUNDARY, NOT_ISOLATED, Path, trace, typical_sizes
+from ..._jax.compiling import Tier, compiled
+from ..._jax.tracing import as_floats, frozen, is_concrete
+from ..._solve.curves.arclength import BOUNDARY, Path, trace, typical_sizes
 from ..._solve.curves.crossings import Event, find_events, step_off
 from ..._solve.curves.curve import COMMON_TESTS, Curve, Scalar
-from ..._solve.curves.derivatives import moving_events, moving_points, tether, undefined_unless
+from ..._solve.curves.derivatives import moving_events, moving_points
 from ..._solve.curves.ends import nearest_point
 from ..._solve.newton import patient_newton
+from ..._solve.undefined import sum_of_floats, undefined_unless
+from ..._warning import IncompleteWarning
 from .._cycles.cycle import Cycle
 from .._equilibria.equilibrium import Equilibrium, autonomous_system
 from .._parameters import Parametrised, admissible
 from .branch import Bifurcation, Bifurcations, Branch
 from .cycles.result import CycleBifurcation
 from .equilibrium_curve import Dial, EquilibriumCurve, equilibrium_curve
-
-NO_CROSSING = define(
-    26,
-    "no_crossing_branch",
-    "No branch was found from this bifurcation; give the model that it came from, or start from a nearby state.",
-)
-TOTAL_LEAKS = define(
-    29, "total_leaks", "A total that is conserved near the start is not so further on; start again from a state there."
-)
 
 _MOST_STATES = 500
 _MOST_STEPS, MOST_POINTS = 10**7, 10**5  # a result has room for all the steps and special points that are allowed
@@ -164,7 +165,7 @@ def _begin(
     """A point of the curve, typical sizes for its entries, and a status code."""
     if isinstance(start, Event):
         z, found = step_off(curve, start, span)
-        sizes, code = start.scale.z[:-1], first_failure((start.kind < 0, INVALID_INPUT), (~found, NO_CROSSING))
+        sizes, code = start.scale.z[:-1], first_failure((start.kind < 0, INVALID_INPUT), (~found, NO_CROSSING_BRANCH))
     elif curve.computed:
         sizes, fixed = curve.sizes(start, jnp.abs(start)), jnp.zeros(len(start) + 1).at[-1].set(1.0)
         z, _, found = nearest_point(curve, jnp.append(start, dial.read(model)), fixed, jnp.append(sizes, jnp.ptp(span)))
@@ -218,7 +219,7 @@ def _assemble(
         z, states = jax.tree.map(lambda rows: jnp.where(present, rows.T, jnp.nan).T + undefined, shown)
         return order, z, states, present
 
-    anchor = tether(curve)
+    anchor = sum_of_floats(curve)
     undefined = undefined_unless((code == OK) & (not curve.computed), anchor)
     order, z, states, present = in_order(places, keys[len(points) :])
     ordered = jax.tree.map(lambda rows: rows[order], events)

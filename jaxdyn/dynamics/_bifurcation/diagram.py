@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._core.compiling import recognising_once
+from ..._core.codes import NOTHING_FOUND, OK, TOO_MANY_BRANCHES, TOO_MANY_EQUILIBRIA
 from ..._core.options import whole_number
 from ..._core.progress import progress_bar
-from ..._core.status import OK, Status, define
+from ..._core.status import Status
 from ..._core.text import number, table
-from ..._core.tracing import as_floats, is_concrete, is_untransformed
-from ..._core.warning import IncompleteWarning
+from ..._jax.compiling import recognising_once
+from ..._jax.tracing import as_floats, is_concrete, is_untransformed
+from ..._warning import IncompleteWarning
 from .._cycles.cycle import cycle
-from .._equilibria.equilibria import TOO_MANY_EQUILIBRIA, equilibria
+from .._equilibria.equilibria import equilibria
 from .._equilibria.equilibrium import Equilibrium
 from .._model import Model, System
 from .._parameters import parameter_values
@@ -29,11 +30,6 @@ from .cycles.continue_cycle import continue_cycle
 from .cycles.result import CycleBranch
 from .cycles.starts import MOST_STATES
 from .equilibrium_curve import Dial
-
-TOO_MANY_BRANCHES = define(110, "too_many_branches", "Some branches are left out; raise max_branches.")
-NOTHING_FOUND = define(
-    111, "nothing_found", "No equilibrium or cycle was found; widen the box of states, or give another start."
-)
 
 _SHARES = (0.53, 0.013, 0.987, 0.29, 0.77)  # of the span, at which to search: none is a round number
 # The equations may hold constants of any size, so the default box is only a guess. These multiples of it are searched

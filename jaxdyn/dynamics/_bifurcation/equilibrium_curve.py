@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 
-from ..._core.compiling import compiled
-from ..._core.tracing import frozen, tolerance
+from ..._jax.compiling import compiled
+from ..._jax.tracing import frozen, tolerance
 from ..._solve.curves.curve import COMMON_KINDS, FOLD, Curve, Scalar
 from ..._solve.implicit import implicit_root
 from .._model import System

@@ -8,24 +8,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from ..._core.codes import BRANCH_STALLED, BRANCH_TOO_LONG, BRANCH_UNBOUNDED, BRANCH_UNDEFINED, NOT_ISOLATED, OK
 from ..._core.labels import label
 from ..._core.padding import is_countable, length_of, row_of, trimmed
-from ..._core.status import OK, Status, report
-from ..._core.tracing import is_concrete
-from ..._core.warning import IncompleteWarning
-from ..._solve.curves.arclength import BOUNDARY, CLOSED, NOT_ISOLATED, STALLED, TOO_LONG, UNBOUNDED, UNDEFINED
-from ..._solve.curves.derivatives import undefined_unless
+from ..._core.status import Status, report
+from ..._jax.tracing import is_concrete
+from ..._solve.curves.arclength import BOUNDARY, CLOSED
+from ..._solve.undefined import with_derivatives_if
+from ..._warning import IncompleteWarning
 
 _ENDS_OF_A_PATH = {
     OK: "span",
     CLOSED: "closed",
     BOUNDARY: "boundary",
-    TOO_LONG: "max_steps",
-    STALLED: "stalled",
-    UNDEFINED: "undefined",
-    UNBOUNDED: "unbounded",
+    BRANCH_TOO_LONG: "max_steps",
+    BRANCH_STALLED: "stalled",
+    BRANCH_UNDEFINED: "undefined",
+    BRANCH_UNBOUNDED: "unbounded",
     NOT_ISOLATED: "neutral",
 }
 ENDS = (
@@ -53,14 +54,6 @@ def end_names(ends: Int[Array, "*batch 2"]) -> tuple[Any, Any]:
     return label(ends[..., 0], ENDS), label(ends[..., 1], ENDS)
 
 
-def with_derivatives_if(defined: Bool[Array, "*batch"] | bool, tree: Any, tether: Float[Array, "*batch"]) -> Any:
-    """`tree`, whose derivatives are NaN unless they are `defined`. They would otherwise read as 0."""
-    if is_concrete(tether):
-        return tree
-    zero = undefined_unless(jnp.broadcast_to(defined, tether.shape), tether)
-    return jax.tree.map(lambda leaf: (leaf.T + zero.T).T if eqx.is_inexact_array(leaf) else leaf, tree)
-
-
 def conclude(result: Any, failure: Status, throw: bool, what: str) -> None:
     """End a verb: a failure to start raises, and an incomplete result warns."""
     report(failure, throw, f"Starting the {what}")
@@ -76,7 +69,7 @@ class Listing(eqx.Module):
 
     count: Int[Array, ""]
     _rows: Any
-    _tether: Float[Array, ""]
+    _inputs: Float[Array, ""]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -85,14 +78,14 @@ class Listing(eqx.Module):
         return (
             values
             if name in ("parameter", "parameters", "period")
-            else with_derivatives_if(False, values, self._tether)
+            else with_derivatives_if(False, values, self._inputs)
         )
 
     def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
             return list(self)[index]
         row, filled = row_of(self._rows, index, self.count, self._rows._kind.shape[-1], "point")
-        return row._tethered(filled, self._tether)
+        return row._tethered(filled, self._inputs)
 
     def __len__(self) -> int:
         return length_of(self.count)

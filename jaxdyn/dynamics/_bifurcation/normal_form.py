@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._core.compiling import compiled
 from ..._core.status import mask
-from ..._core.tracing import frozen, tolerance
+from ..._jax.compiling import compiled
+from ..._jax.tracing import frozen, tolerance
 from ..._solve.curves.crossings import Event
 from ..._solve.curves.curve import Scalar
 from .equilibrium_curve import EquilibriumCurve, eigenpair

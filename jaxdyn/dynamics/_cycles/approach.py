@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.status import NON_FINITE, define, first_failure
-from ..._core.tracing import largest, select, tolerance
+from ..._core.codes import NON_FINITE, UNSETTLED
+from ..._core.status import first_failure
+from ..._jax.tracing import largest, select, tolerance
 from ..._solve.linear import generic_direction
 from ..._solve.positive import Settled
 from .._totals import Totals
@@ -20,13 +21,6 @@ from .certificate import heads_for, is_near_cycle, is_near_equilibrium, judge
 from .period_map import PeriodMap
 from .returns import Returns
 from .shooting import shoot
-
-UNSETTLED = define(
-    5,
-    "unsettled",
-    "The dynamics settle on neither an equilibrium nor a cycle: they may be chaotic, quasi-periodic, unbounded or very "
-    "slow. Look at them with jd.simulate; for invasion fitness there, use jd.invasion_exponent.",
-)
 
 LONGEST_MAP_CYCLE = 64  # generations
 _LONGEST_FLOW_CYCLE = 8  # peaks, or periods of the forcing

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core.tracing import largest, tolerance
+from ..._jax.tracing import largest, tolerance
 from ..._solve.linear import balanced
 from ..._solve.stability import log_spectral_radius
 from .._model import System

@@ -8,29 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from ..._batching.selective import smoothly_where_needed, where_needed
-from ..._core.compiling import compiled
+from ..._core.codes import INVALID_INPUT, INVALID_PARAMETERS, NO_CYCLE, OK, STIFF, UNSETTLED, WRONG_PERIOD
 from ..._core.options import whole_number
-from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define, first_failure, mask, report
+from ..._core.status import Status, first_failure, mask, report
 from ..._core.text import number, table
-from ..._core.tracing import as_floats, frozen, is_concrete, is_plain, largest, select
-from ..._integrate.problem import STIFF
-from ..._solve.implicit import underivable
+from ..._jax.compiling import compiled
+from ..._jax.selective import smoothly_where_needed, where_needed
+from ..._jax.tracing import as_floats, frozen, is_concrete, is_plain, largest, select
 from ..._solve.linear import balanced
 from ..._solve.newton import newton
 from ..._solve.positive import Settled
 from ..._solve.spectra import ordered_eigenvalues
 from ..._solve.stability import decays, log_spectral_radius
+from ..._solve.undefined import undefined_unless
 from .._model import Model, System
 from .._parameters import admissible
-from .._periodic import WRONG_PERIOD, breaks_period
+from .._periodic import breaks_period
 from .._totals import Totals, conserved_totals
-from .approach import LONGEST_MAP_CYCLE, UNSETTLED, Fate, approach
+from .approach import LONGEST_MAP_CYCLE, Fate, approach
 from .period_map import PeriodMap, base_period
 from .refine import refine
 from .shooting import CHUNK, differentiable_cycle, neutral_margin
-
-NO_CYCLE = define(6, "no_cycle", "The trajectory settles on an equilibrium, not a cycle; use jd.equilibrium.")
 
 _MOST_STATES = 200
 _IMPLICIT = {"auto": (False, True), "explicit": (False,), "implicit": (True,)}
@@ -168,7 +166,7 @@ def _solve(
     def traced_by(stiff: bool, needed: Array) -> tuple[Array, ...]:
         period_map = PeriodMap(system, fate.positive & (fate.y > 0), fate.scale, False, stiff)
         found = differentiable_cycle(period_map, fate.y, fate.period, needed=needed, neutral=fate.neutral)
-        y, period = jax.tree.map(lambda x: underivable(x, fate.neutral), found)
+        y, period = jax.tree.map(lambda x: x + undefined_unless(~fate.neutral, x), found)
         ts = jnp.arange(length, dtype=float) if model.discrete else period * jnp.linspace(0, 1, n)
         return period, ts, *smoothly_where_needed(needed, _sample, period_map, y, period, ts, chunk=CHUNK)
 

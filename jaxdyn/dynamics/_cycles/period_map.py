@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._core.tracing import as_floats, frozen, largest, tolerance
-from ..._integrate.explicit import Field
 from ..._integrate.flow import EIGHTH_ORDER, FlowController, flow
 from ..._integrate.rosenbrock import Dense, Rodas5P
 from ..._integrate.thresholds import find_thresholds
+from ..._jax.equations import Field
+from ..._jax.tracing import as_floats, frozen, largest, tolerance
 from ..._solve.linear import generic_direction
 from .._model import Model, System
 

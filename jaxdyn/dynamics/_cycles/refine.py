@@ -4,18 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._core.status import NOT_CONVERGED, define, first_failure
-from ..._core.tracing import largest, tolerance
+from ..._core.codes import NOT_CONVERGED, SHORTER_CYCLE
+from ..._core.status import first_failure
+from ..._jax.tracing import largest, tolerance
 from .._totals import Totals
 from .approach import Fate
 from .certificate import judge
 from .period_map import PeriodMap, base_period, is_autonomous_flow
 from .returns import Returns
 from .shooting import Linearised, shoot, whole_periods
-
-SHORTER_CYCLE = define(
-    7, "shorter_cycle", "The cycle found is a shorter one, repeated; give its period, or start nearer the longer one."
-)
 
 _REPEATS = (13, 11, 7, 5, 3, 2)
 _MOST_STRETCHES = 80

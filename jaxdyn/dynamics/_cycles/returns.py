@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._core.tracing import largest, select, tolerance
 from ..._integrate.flow import FlowController, flow
+from ..._jax.tracing import largest, select, tolerance
 from .period_map import PeriodMap, base_period, is_autonomous_flow, trace_amount
 
 _STEPS_PER_STRETCH = 250

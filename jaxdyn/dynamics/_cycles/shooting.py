@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._batching.selective import smoothly_where_needed
-from ..._core.tracing import frozen, largest, select, tolerance
+from ..._jax.selective import smoothly_where_needed
+from ..._jax.tracing import frozen, largest, select, tolerance
 from ..._solve.implicit import implicit_root
 from ..._solve.linear import solve
 from .._totals import Totals, conserved_totals

@@ -10,26 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._core.compiling import compiled
-from ..._core.memory import check_fits, float_bytes
+from ..._core.codes import INVALID_INPUT, INVALID_PARAMETERS, NON_FINITE, NOT_ISOLATED, OK, TOO_MANY_EQUILIBRIA
 from ..._core.options import whole_number
 from ..._core.padding import is_countable, length_of, row_of, trimmed
-from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, NON_FINITE, OK, Status, define, first_failure, report
+from ..._core.status import Status, first_failure, report
 from ..._core.text import table
-from ..._core.tracing import frozen, is_concrete, tolerance
-from ..._core.warning import IncompleteWarning
-from ..._solve.curves.arclength import NOT_ISOLATED
-from ..._solve.curves.derivatives import tether, undefined_unless
+from ..._jax.compiling import compiled
+from ..._jax.memory import check_fits, float_bytes
+from ..._jax.tracing import frozen, is_concrete, tolerance
 from ..._solve.linear import is_singular
 from ..._solve.newton import patient_newton, rounding_errors
+from ..._solve.undefined import sum_of_floats, undefined_unless
+from ..._warning import IncompleteWarning
 from .._model import Model, System, drift
 from .._parameters import admissible
 from .._totals import conserved_totals
 from .equilibrium import Equilibrium, autonomous_system, describe, held_drift, is_equilibrium
-
-TOO_MANY_EQUILIBRIA = define(
-    27, "too_many_equilibria", "The box holds more equilibria than were kept; raise max_equilibria or shrink the box."
-)
 
 _MOST_STATES = 200
 _MOST_SINGULAR = 8  # distinct equilibria with a singular Jacobian: any more are taken to lie on a continuum
@@ -47,7 +43,7 @@ class Equilibria(eqx.Module):
     status: Status
     _rows: Equilibrium
     _hits: Int[Array, " equilibrium"]
-    _tether: Float[Array, ""]
+    _inputs: Float[Array, ""]
 
     @property
     def states(self) -> PyTree:
@@ -68,9 +64,9 @@ class Equilibria(eqx.Module):
         if isinstance(index, slice):
             return list(self)[index]
         row, filled = row_of(self._rows, index, self.count, self._hits.shape[-1], "equilibrium")
-        if is_concrete(self._tether):
+        if is_concrete(self._inputs):
             return row
-        zero = undefined_unless(filled & row.status.ok, self._tether)
+        zero = undefined_unless(filled & row.status.ok, self._inputs)
         return jax.tree.map(lambda leaf: (leaf.T + zero.T).T if eqx.is_inexact_array(leaf) else leaf, row)
 
     def __len__(self) -> int:
@@ -211,7 +207,7 @@ def _search(system: System, low: Array, high: Array, starts: int, most: int, hol
         )
 
     rows = jax.vmap(describe_one)(roots[order], present, present & smooth[order])
-    return Equilibria(jnp.sum(present), Status(code), rows, jnp.where(present, hits[order], 0), tether(system))
+    return Equilibria(jnp.sum(present), Status(code), rows, jnp.where(present, hits[order], 0), sum_of_floats(system))
 
 
 def _merge(

@@ -8,23 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from ..._batching.selective import where_needed
-from ..._core.compiling import compiled
-from ..._core.options import whole_number
-from ..._core.second_pass import in_two_passes
-from ..._core.status import (
+from ..._core.codes import (
     INVALID_INPUT,
     INVALID_PARAMETERS,
+    NEGATIVE_ROOT,
     NOT_CONVERGED,
+    NOT_DIFFERENTIABLE,
     OK,
-    Status,
-    define,
-    first_failure,
-    mask,
-    report,
+    UNCERTAIN_EIGENVALUE,
 )
+from ..._core.options import whole_number
+from ..._core.status import Status, first_failure, mask, report
 from ..._core.text import number, table
-from ..._core.tracing import frozen, is_concrete, tolerance
+from ..._jax.compiling import compiled
+from ..._jax.second_pass import in_two_passes
+from ..._jax.selective import where_needed
+from ..._jax.tracing import frozen, is_concrete, tolerance
 from ..._solve.implicit import implicit_root
 from ..._solve.linear import balanced, is_singular, norm
 from ..._solve.newton import patient_newton, rounding_errors
@@ -38,19 +37,7 @@ from .._forcing import pulses_of
 from .._model import Model, System, drift, grids_of, habitat_of
 from .._parameters import admissible
 from .._totals import Totals, conserved_totals, sizes
-from .on_grid import UNCERTAIN_EIGENVALUE, steady_fields
-
-NEGATIVE_ROOT = define(
-    8,
-    "negative_root",
-    "The only equilibrium found has a negative entry, which this system cannot reach; it may grow without bound, so "
-    "look with jd.simulate. A guess with a negative entry allows such an equilibrium.",
-)
-NOT_DIFFERENTIABLE = define(
-    28,
-    "not_differentiable",
-    "The Jacobian at the equilibrium is not finite, so its stability is unknown; look for a root or a power of 0.",
-)
+from .on_grid import steady_fields
 
 _MOST_STATES = 5000
 _MOST_ON_PLANE, _MOST_ON_GRID = 400, 2**22  # with a dense Jacobian, and with none

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._batching.selective import where_needed
-from ..._core.compiling import compiled
-from ..._core.tracing import frozen, tolerance
+from ..._jax.compiling import compiled
+from ..._jax.selective import where_needed
+from ..._jax.tracing import frozen, tolerance
 from .._model import Model, System
 from .._totals import conserved_totals
 from .equilibrium import Equilibrium, equilibrium, non_negative_root

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, NON_FINITE, OK, define, first_failure
-from ..._core.tracing import frozen, tolerance
+from ..._core.codes import INVALID_INPUT, INVALID_PARAMETERS, NO_STEADY_FIELD, NON_FINITE, OK, UNCERTAIN_EIGENVALUE
+from ..._core.status import first_failure
 from ..._integrate.chebyshev import linear_flow
+from ..._jax.tracing import frozen, tolerance
 from ..._solve.arnoldi import least_stable
 from ..._solve.krylov import MOST_FIELDS, LinearMap, Scalar, Vector, field_scales, spectral_radius
 from ..._solve.linear import generic_direction
@@ -20,18 +21,6 @@ from ...space import Grid
 from .._model import Model, System, habitat_of
 from .._parameters import admissible
 from .._totals import conserved_totals
-
-NO_STEADY_FIELD = define(
-    61,
-    "no_steady_field",
-    "No equilibrium that the system could reach was found on this grid; start from the end of a run of jd.simulate.",
-)
-UNCERTAIN_EIGENVALUE = define(
-    62,
-    "uncertain_eigenvalue",
-    "The leading eigenvalue could not be pinned down, as where a flow far outweighs diffusion; the state is right, so "
-    "test its stability with jd.simulate.",
-)
 
 
 class Steady(NamedTuple):

@@ -11,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._batching.jaxprs import operations_in
-from ..._core.memory import check_fits, float_bytes
+from ..._core.codes import INVALID_INPUT, INVALID_PARAMETERS, OK, RIPPLED
 from ..._core.options import check_times_fit, whole_number
-from ..._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, first_failure
-from ..._core.tracing import as_floats, frozen, is_concrete, tolerance
+from ..._core.status import first_failure
 from ..._integrate.banded import Banded
 from ..._integrate.chebyshev import Chebyshev
 from ..._integrate.driver import FORWARD
@@ -24,10 +22,13 @@ from ..._integrate.problem import Problem
 from ..._integrate.rosenbrock import Dense, Iterative, Rodas5P
 from ..._integrate.solve import Outcome, Solvers, integrate
 from ..._integrate.stochastic import Stochastic
-from ..._solve.conditions import level_of
+from ..._jax.equations.conditions import level_of
+from ..._jax.jaxprs import operations_in
+from ..._jax.memory import check_fits, float_bytes
+from ..._jax.tracing import as_floats, frozen, is_concrete, tolerance
 from ..._solve.krylov import MOST_FIELDS
 from ...space import Grid
-from ...space._checks import CONCERNS, RIPPLED, RIPPLES, concerns
+from ...space._checks import CONCERNS, RIPPLES, concerns
 from ...space._tracking import Tracked, tracked_densities
 from .._densities import find_densities
 from .._model import Model, System, grids_of

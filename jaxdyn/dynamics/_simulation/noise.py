@@ -10,8 +10,8 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.options import single_key
-from ..._core.users_code import users_code
 from ..._integrate.problem import Noise
+from ..._jax.users_code import users_code
 from .._model import Model, System, _as_arrays
 
 

@@ -10,16 +10,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from ..._core.compiling import compiled
+from ..._core.codes import OK
 from ..._core.padding import Packed
-from ..._core.second_pass import in_two_passes
-from ..._core.status import OK, Status, mask, report
+from ..._core.status import Status, mask, report
 from ..._core.text import number
-from ..._core.tracing import as_floats, frozen, is_concrete, is_staging
 from ..._integrate.backsolve import backsolve_for
 from ..._integrate.problem import Problem
 from ..._integrate.solve import integrate, wants_next_solver
 from ..._integrate.thresholds import find_thresholds
+from ..._jax.compiling import compiled
+from ..._jax.second_pass import in_two_passes
+from ..._jax.tracing import as_floats, frozen, is_concrete, is_staging
 from ...space import GridWarning
 from .._model import Model, System
 from .method import Method, check_memory, checked_method, checked_times, pose, rippled

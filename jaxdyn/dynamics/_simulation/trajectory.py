@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..._core.compiling import compiled
 from ..._core.padding import Packed
 from ..._core.status import Status, mask
 from ..._core.text import number, table
-from ..._core.tracing import as_floats, is_concrete
+from ..._jax.compiling import compiled
+from ..._jax.tracing import as_floats, is_concrete
 from ...space import Grid
 from ...space._checks import CONCERNS
 from .._model import System

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.compiling import compiled, recognising_once
+from ..._core.codes import ENDLESS_BRANCHING, OK
 from ..._core.progress import progress_bar
-from ..._core.status import OK, Status, define
-from ..._core.tracing import is_concrete, is_staging
+from ..._core.status import Status
+from ..._jax.compiling import compiled, recognising_once
+from ..._jax.tracing import is_concrete, is_staging
 from .._calling import Cycles, with_cycles_if_needed
 from .._community import Community
 from .._ecology import Ecology
@@ -32,10 +33,6 @@ from .._singular.verdict import judge
 from .history import EVENTS, Evolution, Log
 from .segment import Start, logarithmic_guilds, segment
 from .stepping import FAILED, RESTING, StepOptions
-
-ENDLESS_BRANCHING = define(
-    45, "endless_branching", "Morphs arose more than 1000 times; shorten ts, or look at why they keep dying out."
-)
 
 _MOST_LINEAGES = 1000
 _LONG_WORK = 8  # lineages, beyond which progress is shown

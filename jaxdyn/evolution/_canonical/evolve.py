@@ -8,10 +8,10 @@ from typing import Any, cast
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..._core.compiling import compiled
 from ..._core.options import whole_number
 from ..._core.status import report
-from ..._core.tracing import as_floats, tolerance
+from ..._jax.compiling import compiled
+from ..._jax.tracing import as_floats, tolerance
 from ...dynamics._simulation.method import checked_times
 from .._calling import Cycles, ecology_of, naming, over_a_run, with_cycles_if_needed
 from .._model import CoevolutionModel, Evolving

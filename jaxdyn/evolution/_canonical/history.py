@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.codes import OK
 from ..._core.labels import label
-from ..._core.status import OK, Status
+from ..._core.status import Status
 from ..._core.text import number, table
-from ..._core.tracing import is_concrete
+from ..._jax.tracing import is_concrete
 from .._layout import Layout, SeveralGuilds
 
 OUTCOMES = ("finished", "resident_lost", "stopped", "failed")

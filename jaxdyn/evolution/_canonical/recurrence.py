@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core.tracing import frozen, select
 from ..._integrate.explicit import QuarticInterpolation
+from ..._jax.tracing import frozen, select
 
 _CLOSED = 1e-3  # how nearly the traits must return, as a fraction of how far they went
 

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._batching.selective import smoothly_where_needed
-from ..._core.compiling import compiled
-from ..._core.status import INVALID_INPUT, OK, Status, first_failure, mask
-from ..._core.tracing import frozen, select
+from ..._core.codes import INVALID_INPUT, OK
+from ..._core.status import Status, first_failure, mask
 from ..._integrate.driver import NO_TERM, PlainLoops, drive
 from ..._integrate.explicit import QuarticInterpolation
+from ..._jax.compiling import compiled
+from ..._jax.selective import smoothly_where_needed
+from ..._jax.tracing import frozen, select
 from ..._solve.bracket import first_positive
 from ..._solve.linear import generic_direction
 from .._calling import Cycles, tier_of

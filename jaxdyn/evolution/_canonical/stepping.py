@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.status import OK, define, first_failure
-from ..._core.tracing import frozen, largest, select, tolerance
+from ..._core.codes import OK, TRAIT_STEP_BUDGET
+from ..._core.status import first_failure
 from ..._integrate.controller import resized
 from ..._integrate.driver import AbstractController, stop_if
 from ..._integrate.explicit import AbstractFieldSolver, QuarticInterpolation
-from ..._solve.conditions import level_of
+from ..._jax.equations.conditions import level_of
+from ..._jax.tracing import frozen, largest, select, tolerance
 from ..._solve.linear import norm, solve
 from .._ecology import Ecology
 from .._resident.attractors import Attractor
@@ -23,12 +24,6 @@ from .._scale import Box
 from .._singular.selection import may_have_kinks
 from .recurrence import Recurrence
 from .trait_step import Equation, Linearisation, Step, attempt, linearise, motion, snap_distance
-
-TRAIT_STEP_BUDGET = define(
-    44,
-    "trait_step_budget",
-    "The canonical equation ran out of steps; raise max_steps, or look for a selection gradient that jumps.",
-)
 
 FINISHED, LOST, STOPPED, FAILED, RESTING, RUNNING = range(6)
 

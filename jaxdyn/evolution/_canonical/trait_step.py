@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.status import OK, first_failure
-from ..._core.tracing import frozen, largest, select, tolerance
+from ..._core.codes import NON_FINITE_GRADIENT, OK
+from ..._core.status import first_failure
 from ..._integrate.rosenbrock import GAMMA, results_of, stages
+from ..._jax.tracing import frozen, largest, select, tolerance
 from ..._solve.linear import solve
 from .._ecology import Ecology
-from .._fitness.growth_rate import NON_FINITE_GRADIENT
 from .._resident.attractors import Attractor
 from .._scale import Box
 from .._singular.morphs import by_morph, is_uncorrelated, variances_of

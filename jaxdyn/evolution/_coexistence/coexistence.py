@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.compiling import compiled
+from ..._core.codes import NON_FINITE_FITNESS, OK, TOO_MANY_DIMORPHISMS
 from ..._core.labels import label
-from ..._core.status import OK, Status, define, first_failure, mask, report
+from ..._core.status import Status, first_failure, mask, report
 from ..._core.text import brief, number, table
-from ..._core.tracing import frozen, is_concrete, tolerance
+from ..._jax.compiling import compiled
+from ..._jax.tracing import frozen, is_concrete, tolerance
 from ..._solve.newton import newton
 from ..._solve.spectra import ordered_eigenvalues
 from ..._solve.stability import instability
@@ -21,15 +22,11 @@ from ...dynamics._model import System
 from .._calling import Cycles, ecology_of_one_guild, input_failure, naming, traits_of, with_cycles_if_needed
 from .._community import Community, described
 from .._ecology import Ecology
-from .._fitness.growth_rate import NON_FINITE_FITNESS, fitness, gradient
+from .._fitness.growth_rate import fitness, gradient
 from .._model import CoevolutionModel, Evolving
 from .._resident.attractors import Attractor, cold_seed
 from .._resident.equilibrium import EquilibriumProblem
 from .._resident.resident import Resident
-
-TOO_MANY_EQUILIBRIA = define(
-    46, "too_many_dimorphisms", "The two morphs have more than 8 equilibria; they may be all but neutral."
-)
 
 KINDS = ("protected", "unprotected", "exclusion", "priority", "neutral", "unknown")
 PROTECTED, UNPROTECTED, EXCLUSION, PRIORITY, NEUTRAL, UNKNOWN = range(len(KINDS))
@@ -185,7 +182,7 @@ def _solve(ecology: Ecology, pair: Array, cycles: Cycles) -> tuple[Coexistence, 
         (bad != OK, bad),
         (jnp.any(singles.code != OK), jnp.max(singles.code)),
         (jnp.isnan(values.sum()), NON_FINITE_FITNESS),
-        (real[-1], TOO_MANY_EQUILIBRIA),
+        (real[-1], TOO_MANY_DIMORPHISMS),
     )
     ok, stable = code == OK, jnp.array(False)
     if equilibria is not None:

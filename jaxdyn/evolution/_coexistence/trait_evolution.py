@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._batching.selective import smoothly_where_needed, where_needed
-from ..._core.compiling import compiled
+from ..._core.codes import OK
 from ..._core.labels import label
 from ..._core.options import whole_number
-from ..._core.status import OK, Status, first_failure, mask, report
+from ..._core.status import Status, first_failure, mask, report
 from ..._core.text import number, table
-from ..._core.tracing import frozen, is_concrete
-from ..._core.warning import JaxdynWarning
+from ..._jax.compiling import compiled
+from ..._jax.selective import smoothly_where_needed, where_needed
+from ..._jax.tracing import frozen, is_concrete
+from ..._warning import JaxdynWarning
 from .._calling import Cycles, ecology_of_one_guild, input_failure, scalar_range, with_cycles_if_needed
 from .._ecology import Ecology
 from .._fitness.growth_rate import fitness, gradient

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._core.status import Status
 from ..._core.text import table
-from ..._core.tracing import is_concrete
+from ..._jax.tracing import is_concrete
 
 
 def _on_values(operation: Callable[..., Any], *, reflected: bool = False) -> Any:

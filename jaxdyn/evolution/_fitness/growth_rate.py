@@ -4,21 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._core.status import define
 from .._ecology import Ecology
 from .._resident.attractors import Attractor
-
-NON_FINITE_FITNESS = define(
-    33,
-    "non_finite_fitness",
-    "The invasion fitness is NaN; look in growth for 0/0, a negative multiplier, or a negative rate between classes.",
-)
-NON_FINITE_GRADIENT = define(
-    34,
-    "non_finite_gradient",
-    "The selection gradient is not finite; the model may have a power, root or ratio with no derivative at this trait, "
-    "or classes that are not connected.",
-)
 
 
 def fitness(

@@ -9,21 +9,18 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
-from ..._core.compiling import compiled, recognising_once
+from ..._core.codes import INVALID_INPUT, MORPH_EXCLUDED, NON_FINITE_FITNESS, NON_FINITE_GRADIENT, OK
 from ..._core.options import whole_number
-from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
-from ..._core.tracing import frozen, is_concrete
+from ..._core.status import Status, first_failure, mask, report
+from ..._jax.compiling import compiled, recognising_once
+from ..._jax.tracing import frozen, is_concrete
 from .._calling import Cycles, ecology_of, input_failure, naming, over_a_run
 from .._ecology import Ecology
 from .._guild import by_guild, trait_range, trait_rows, within_bounds
 from .._model import CoevolutionModel, EvolutionaryModel, Evolving, FitnessModel
 from .._resident.resident import Resident, reused, solve_resident
 from .estimate import Estimate, InvasionExponent
-from .growth_rate import NON_FINITE_FITNESS, NON_FINITE_GRADIENT, fitness, gradient
-
-EXCLUDED = define(
-    39, "morph_excluded", "These morphs do not all coexist; jd.resident shows which dies out, so leave that one out."
-)
+from .growth_rate import fitness, gradient
 
 
 def invasion_fitness(
@@ -235,7 +232,7 @@ def _gradient(ecology: Ecology, among: Resident) -> tuple[Any, Any, Status]:
     value, stderr = on.with_stderr(lambda ecology: gradient(ecology, traits, traits, on), ecology)
     excluded = jnp.any(jnp.all(ecology.joined(among.community.densities).reshape(len(traits), -1) == 0, axis=1))
     resident_code = on.guild_failure(ecology, traits)
-    resident_code = first_failure((resident_code != OK, resident_code), (excluded, EXCLUDED))
+    resident_code = first_failure((resident_code != OK, resident_code), (excluded, MORPH_EXCLUDED))
     code = _failure(resident_code, input_failure(ecology, traits), ~jnp.isfinite(value), NON_FINITE_GRADIENT)
     shown = jax.tree.map(ecology.layout.shown, (value, stderr))
     return *mask(shown, code == OK), Status(code)

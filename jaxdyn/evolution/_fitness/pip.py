@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.compiling import compiled
+from ..._core.codes import EXTINCT, NON_FINITE_FITNESS, OK
 from ..._core.labels import label
 from ..._core.options import whole_number
-from ..._core.status import OK, Status, first_failure, mask, report
+from ..._core.status import Status, first_failure, mask, report
 from ..._core.text import number, table
-from ..._core.tracing import is_concrete, tolerance
-from ..._core.warning import JaxdynWarning
+from ..._jax.compiling import compiled
+from ..._jax.tracing import is_concrete, tolerance
+from ..._warning import JaxdynWarning
 from .._calling import Cycles, ecology_of_one_guild, input_failure, over_a_run, scalar_range, with_cycles_if_needed
 from .._ecology import Ecology
 from .._model import CoevolutionModel, Evolving
-from .._resident.attractors import EXTINCT, KINDS, cold_seed
+from .._resident.attractors import KINDS, cold_seed
 from .._scale import Box
-from .growth_rate import NON_FINITE_FITNESS, fitness
+from .growth_rate import fitness
 
 _MOST_TRAITS, _MOST_OVER_A_RUN = 4001, 1001
 

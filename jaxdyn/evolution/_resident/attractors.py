@@ -16,9 +16,20 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._batching.selective import smoothly_where_needed, where_needed
-from ..._core.status import NON_FINITE, OK, define, first_failure
-from ..._core.tracing import frozen, select, tolerance
+from ..._core.codes import (
+    CHAOTIC,
+    EXTINCT,
+    GUILD_EXTINCT,
+    NEUTRAL_RESIDENT,
+    NO_EQUILIBRIUM,
+    NON_FINITE,
+    OK,
+    RUN_FAILED,
+    UNSTABLE_RESIDENT,
+)
+from ..._core.status import first_failure
+from ..._jax.selective import smoothly_where_needed, where_needed
+from ..._jax.tracing import frozen, select, tolerance
 from ..._solve.eigen import leading_eigenvalue
 from ..._solve.linear import generic_direction
 from ...dynamics._cycles.approach import approach
@@ -31,37 +42,6 @@ from .._model import given_fitness
 from .carrying import floquet_exponents, mean_totals
 from .equilibrium import MANY_CLASSES, EquilibriumProblem, may_conserve
 from .long_run import block_means, block_rates, estimate, jackknife, leaving_out, survey
-
-EXTINCT = define(
-    30, "extinct", "The resident dies out, so there is no selection on it; change its trait or the parameters."
-)
-UNSTABLE_RESIDENT = define(
-    31,
-    "unstable_resident",
-    "The resident's equilibrium is not stable, so the resident probably cycles; pass cycles=True to follow it.",
-)
-NO_EQUILIBRIUM = define(
-    32,
-    "no_equilibrium",
-    "No resident equilibrium was found; pass cycles=True to follow the dynamics, or give initial() a better guess.",
-)
-NEUTRAL_RESIDENT = define(
-    48,
-    "neutral_resident",
-    "The resident's equilibrium neither attracts nor repels, to within rounding, as on a line of equilibria; pass "
-    "cycles=True to follow the dynamics. In 32-bit mode, set JAX_ENABLE_X64=1.",
-)
-RUN_FAILED = define(
-    38, "run_failed", "A block of the run gave NaN or ran out of steps; use more blocks, and look with jd.simulate."
-)
-GUILD_EXTINCT = define(
-    55,
-    "guild_extinct",
-    "A guild dies out, so there is no selection on it. jd.resident shows which; change the traits or the parameters.",
-)
-CHAOTIC = define(
-    56, "chaotic", "The resident is chaotic as well as random; pass cycles=True to search among such residents."
-)
 
 KINDS = ("equilibrium", "cycle", "extinct", "unknown", "fluctuating")
 _EQUILIBRIUM, _CYCLE, _EXTINCT, _UNKNOWN, _FLUCTUATING = range(len(KINDS))

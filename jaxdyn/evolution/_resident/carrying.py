@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._core.tracing import frozen
+from ..._jax.tracing import frozen
 from ..._solve.eigen import leading_eigenvalue
 from ...dynamics._cycles.period_map import around, precision, trace_amount
 from .._ecology import ResidentSystem

@@ -7,11 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_context
 from jaxtyping import Array, Bool, Float
 
-from ..._core.compiling import compiled
-from ..._core.tracing import frozen, largest, tolerance
+from ..._jax.compiling import compiled
+from ..._jax.tracing import eval_context, frozen, largest, tolerance
 from ..._solve.implicit import implicit_root
 from ..._solve.linear import completed, generic_direction
 from ..._solve.positive import Candidate, Settled, floor, linearised, relative_rates, settle

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._batching.jaxprs import inputs_of_jumps
-from ..._batching.selective import smoothly_where_needed, where_any
-from ..._core.tracing import frozen, largest, tolerance
-from ..._solve.implicit import underivable
+from ..._jax.jaxprs import inputs_of_jumps
+from ..._jax.selective import smoothly_where_needed, where_any
+from ..._jax.tracing import frozen, largest, tolerance
 from ..._solve.linear import generic_direction
+from ..._solve.undefined import sum_of_floats, undefined_unless
 from ...dynamics._cycles.period_map import base_period, is_autonomous_flow, trace_amount
 from .._community import Community
 from .._ecology import ResidentSystem
@@ -233,7 +233,7 @@ def estimate(
     For `chaotic` residents its derivative in the parameters is NaN, as is that in `traits` unless they `interpolate`.
     """
     weights, ecology = ecology.run.weights, ecology.with_weights(None)
-    unknown = _with_nan_derivative(chaotic, (ecology.model, None if interpolate else traits))
+    unknown = undefined_unless(~chaotic, sum_of_floats((ecology.model, None if interpolate else traits)))
     unknown += 0.0 if ecology.run.key is None else _refusing_jumps(ecology, traits)
     if ecology.run.key is None:
         blocks = (
@@ -258,12 +258,6 @@ def _weighted(weights: Float[Array, " block"], blocks: Float[Array, "block entry
     """The weighted mean of the blocks. It is -inf if a mutant's multiplier was once 0, even in a block of weight 0."""
     lethal = jnp.any(blocks == -jnp.inf, axis=0)
     return jnp.where(lethal, jnp.mean(blocks, axis=0), weights @ jnp.where(lethal, 0.0, blocks))
-
-
-def _with_nan_derivative(where: Bool[Array, ""], inputs: Any) -> Float[Array, ""]:
-    """Zero, whose derivative in the `inputs` is NaN `where` that holds."""
-    total = sum((jnp.sum(leaf) for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf)), jnp.zeros(()))
-    return jnp.where(jnp.isfinite(total), underivable(total, where) - total, 0.0)
 
 
 @eqx.filter_custom_jvp

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.compiling import compiled
+from ..._core.codes import INVALID_INPUT, OK, STALE_RESIDENT
 from ..._core.labels import label
-from ..._core.status import INVALID_INPUT, OK, Status, define, first_failure, mask, report
+from ..._core.status import Status, first_failure, mask, report
 from ..._core.text import number, table
-from ..._core.tracing import is_concrete, tolerance
+from ..._jax.compiling import compiled
+from ..._jax.tracing import is_concrete, tolerance
 from .._calling import (
     Cycles,
     ecology_of,
@@ -27,12 +28,6 @@ from .._community import Community, as_community, described
 from .._ecology import Ecology
 from .._model import CoevolutionModel, EvolutionaryModel
 from .attractors import KINDS, Attractor, cold_seed
-
-STALE_RESIDENT = define(
-    59,
-    "stale_resident",
-    "The resident was found with other parameters or equations; pass its traits, or its .community to start from.",
-)
 
 
 class Resident(eqx.Module):

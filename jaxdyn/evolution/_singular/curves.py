@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.compiling import compiled
 from ..._core.labels import label
-from ..._core.tracing import frozen, is_concrete, tolerance
+from ..._jax.compiling import compiled
+from ..._jax.tracing import frozen, is_concrete, tolerance
 from ..._solve.curves.curve import COMMON_KINDS, FOLD, Curve, Scalar
 from ..._solve.stability import is_stable, log_spectral_radius
 from ...dynamics._bifurcation.equilibrium_curve import Dial

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.status import Status, mask
-from ..._core.tracing import frozen
+from ..._jax.tracing import frozen
 from ..._solve.implicit import implicit_root
 from .._ecology import Ecology
 from .._fitness.growth_rate import gradient

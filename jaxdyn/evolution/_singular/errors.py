@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core.tracing import frozen
+from ..._jax.tracing import frozen
 from ..._solve.linear import solve
 from .._fitness.growth_rate import gradient
 from .._resident.long_run import BlockPlan, jackknife, leaving_out

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._core.tracing import frozen, tolerance
+from ..._jax.tracing import frozen, tolerance
 from .._ecology import Ecology
 from .._fitness.growth_rate import fitness
 from .._guild import Guild, trait_range

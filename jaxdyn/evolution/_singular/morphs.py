@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._core.status import INVALID_INPUT, OK, define, first_failure
+from ..._core.codes import IDENTICAL_MORPHS, INVALID_INPUT, OK
+from ..._core.status import first_failure
 from ..._core.text import brief
-from ..._core.tracing import as_floats, frozen, is_concrete, tolerance
+from ..._jax.tracing import as_floats, frozen, is_concrete, tolerance
 from .._calling import Cycles, input_failure, is_state, traits_of
 from .._ecology import Ecology
 from .._guild import Guild, by_guild, trait_range
@@ -17,15 +18,6 @@ from .._layout import SeveralGuilds
 from .._resident.attractors import Guess
 from .._resident.resident import solve_resident
 from .._scale import Box
-
-IDENTICAL_MORPHS = define(
-    40, "identical_morphs", "Two morphs have the same trait, so nothing fixes their shares; leave one of them out."
-)
-NO_COEXISTENCE = define(
-    41,
-    "no_coexistence",
-    "The morphs do not coexist: one dies out. Leave it out or, if their coexistence is unprotected, give start.",
-)
 
 MOST_TRAITS = 200  # morphs times axes: the Jacobian is dense
 

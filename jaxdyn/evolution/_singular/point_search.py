@@ -12,26 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._core.status import OK, define, first_failure
-from ..._core.tracing import frozen, largest, select, tolerance
+from ..._core.codes import IDENTICAL_MORPHS, NO_SINGULAR_POINT, OK, SELECTED_AWAY
+from ..._core.status import first_failure
+from ..._jax.tracing import frozen, largest, select, tolerance
 from ..._solve.linear import solve
 from ..._solve.spectra import svd
 from .._ecology import Ecology
 from .._resident.attractors import Attractor
 from .._scale import Box
-from .morphs import IDENTICAL_MORPHS
 from .selection import Evaluation, Evidence, evidence_at, may_have_kinks, thinnest_layer
 from .verdict import defect, top_eigenvalue
-
-NO_SINGULAR_POINT = define(
-    42, "no_singular_point", "No singular point was found from this guess; see where selection leads with jd.evolve."
-)
-SELECTED_AWAY = define(
-    43,
-    "selected_away",
-    "No singular point was found from this guess, and selection leads to where a morph or the resident's attractor is "
-    "lost; try another guess or fewer morphs, or follow it with jd.evolve.",
-)
 
 _NEWTON_STEPS = 50  # after which the search follows selection instead
 _MOST_STEPS = 300

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from ..._core.codes import OK
 from ..._core.labels import label
 from ..._core.padding import is_countable, trimmed
-from ..._core.status import OK, Status, define, mask
+from ..._core.status import Status, mask
 from ..._core.text import brief, number, table
-from ..._core.tracing import frozen, is_concrete
+from ..._jax.tracing import frozen, is_concrete
 from ..._solve.spectra import ordered_eigenvalues
 from .._community import Community, described
 from .._layout import Layout
@@ -27,9 +28,6 @@ COLUMNS = ("trait", "kind", "curvature", "slope", "invadable")
 ERRORS = ("stderr", "curvature_stderr", "slope_stderr")
 _MOST_IN_A_ROW = 2
 
-TOO_MANY_POINTS = define(
-    37, "too_many_points", "There are more singular points or neutral stretches than max_points; raise it."
-)
 
 _START_PATTERNS = 4  # so many nodes in a row try different starts for other attractors
 

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._batching.selective import where_needed
-from ..._core.status import OK, first_failure
-from ..._core.tracing import tolerance
+from ..._core.codes import EXTINCT, NON_FINITE_GRADIENT, OK
+from ..._core.status import first_failure
+from ..._jax.selective import where_needed
+from ..._jax.tracing import tolerance, unvmap_any
 from ..._solve.bracket import Bracket
 from .._calling import Cycles
 from .._ecology import Ecology
-from .._fitness.growth_rate import NON_FINITE_GRADIENT, gradient
-from .._resident.attractors import EXTINCT, Attractor, cold_seed
+from .._fitness.growth_rate import gradient
+from .._resident.attractors import Attractor, cold_seed
 from .._scale import Box
 
 IDLE, CROSSING, TOUCHING, AT_BOUND, NEUTRAL_FROM, NEUTRAL_TO = range(6)

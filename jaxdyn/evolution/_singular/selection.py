@@ -5,14 +5,15 @@ smooth blend of the gradients on its sides. So the traits slide along the kink, 
 solutions of Filippov (1988), and the usual tests read the signs of the one-sided gradients.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._core.tracing import frozen, tolerance
+from ..._jax.jaxprs import operations_after_inputs
+from ..._jax.tracing import frozen, tolerance
 from .._ecology import Ecology
 from .._fitness.growth_rate import fitness, gradient
 from .._resident.attractors import Attractor
@@ -82,20 +83,9 @@ def thinnest_layer(x: Float[Array, "morph axis"]) -> float:
 
 def may_have_kinks(ecology: Ecology, traits: Float[Array, "morph *trait"]) -> bool:
     """Whether the mutant's trait reaches a comparison or the like in the traced equations."""
-
-    def switches(eqn: Any) -> bool:
-        inner = (each for value in jax.tree.leaves(list(eqn.params.values())) for each in getattr(value, "eqns", ()))
-        return eqn.primitive.name in _NOT_SMOOTH.split() or any(map(switches, inner))
-
     mutant = jax.ShapeDtypeStruct(traits.shape[1:], traits.dtype)
     jaxpr = jax.make_jaxpr(lambda mutant: ecology.terms_of_fitness(mutant, traits))(mutant).jaxpr
-    reached = {id(var) for var in jaxpr.invars}
-    for eqn in jaxpr.eqns:
-        if any(id(var) in reached for var in eqn.invars):
-            if switches(eqn):
-                return True
-            reached.update(map(id, eqn.outvars))
-    return False
+    return not operations_after_inputs(jaxpr).isdisjoint(_NOT_SMOOTH.split())
 
 
 def selection(

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from ..._core.compiling import compiled
-from ..._core.status import OK, first_failure, mask, report
-from ..._core.tracing import frozen
+from ..._core.codes import OK
+from ..._core.status import first_failure, mask, report
+from ..._jax.compiling import compiled
+from ..._jax.tracing import frozen
 from .._calling import Cycles, ecology_of, naming, over_a_run, tier_of, with_cycles_if_needed
 from .._ecology import Ecology
 from .._model import CoevolutionModel, Evolving

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._batching.selective import smoothly_where_needed, where_needed
-from ..._core.compiling import compiled
+from ..._core.codes import OK, TOO_MANY_POINTS
 from ..._core.options import whole_number
-from ..._core.status import OK, Status, first_failure, mask, report
+from ..._core.status import Status, first_failure, mask, report
 from ..._core.text import number
-from ..._core.tracing import frozen, is_concrete, tolerance
+from ..._jax.compiling import compiled
+from ..._jax.selective import smoothly_where_needed, where_needed
+from ..._jax.tracing import frozen, is_concrete, tolerance
 from ..._solve.implicit import FEW_INPUTS, with_jacobian_of
 from .._calling import (
     Cycles,
@@ -39,7 +40,7 @@ from .description import Measures, Verdict, describe, measure
 from .errors import Errors, errors_of
 from .invader import best_invaders, spread_points
 from .morphs import as_covariance
-from .results import TOO_MANY_POINTS, SingularPoint, SingularPoints, Thoroughness
+from .results import SingularPoint, SingularPoints, Thoroughness
 from .selection import Evaluation, Evidence
 from .singular_point import certified_search, point_at
 from .verdict import NONE, Stability, certify, classify, vanishes

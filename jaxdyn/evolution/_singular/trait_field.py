@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core.compiling import compiled
-from ..._core.status import OK
+from ..._core.codes import OK
+from ..._jax.compiling import compiled
 from .._calling import Cycles
 from .._ecology import Ecology
 from .._fitness.growth_rate import gradient

@@ -9,38 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._core.status import OK, define, first_failure
-from ..._core.tracing import frozen, largest, tolerance
+from ..._core.codes import NO_COEXISTENCE, NON_FINITE_CURVATURE, NON_FINITE_GRADIENT, NON_FINITE_SLOPE, NOT_SINGULAR, OK
+from ..._core.status import first_failure
+from ..._jax.tracing import frozen, largest, tolerance
 from ..._solve.spectra import svd
 from ..._solve.stability import instability
 from .._ecology import Ecology
-from .._fitness.growth_rate import NON_FINITE_GRADIENT
 from .._scale import Box
-from .morphs import NO_COEXISTENCE, as_matrix, by_morph, is_uncorrelated, variances_of
+from .morphs import as_matrix, by_morph, is_uncorrelated, variances_of
 from .selection import Evaluation
-
-NON_FINITE_CURVATURE = define(
-    35,
-    "non_finite_curvature",
-    "The curvature of fitness at a singular point is not finite; growth has no second derivative in the trait there.",
-)
-NON_FINITE_SLOPE = define(
-    36,
-    "non_finite_slope",
-    "The slope of the selection gradient at a singular point is not finite; the resident does not vary smoothly there.",
-)
-NOT_SINGULAR = define(
-    47,
-    "not_singular",
-    "The search ended where selection does not vanish; look at it with jd.plot.selection_gradient or jd.evolve.",
-)
-
-UNDECIDED = define(
-    49,
-    "kind_undecided",
-    "The result depends on the kind of a singular point whose slope or curvature is 0 to within rounding; look at it "
-    "with jd.pip. In 32-bit mode, set JAX_ENABLE_X64=1.",
-)
 
 KINDS = ("css", "branching", "repeller", "garden_of_eden", "boundary", "degenerate", "none")
 CSS, BRANCHING, REPELLER, GARDEN_OF_EDEN, BOUNDARY, DEGENERATE, NONE = range(len(KINDS))

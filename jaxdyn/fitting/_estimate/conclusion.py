@@ -6,20 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..._core.compiling import compiled
-from ..._core.status import INVALID_PARAMETERS, OK, Status, first_failure, mask
-from ..._core.tracing import frozen
+from ..._core.codes import IMPOSSIBLE_DATA, INVALID_PARAMETERS, NOT_AN_OPTIMUM, OK
+from ..._core.status import Status, first_failure, mask
+from ..._jax.compiling import compiled
+from ..._jax.tracing import frozen
 from ..._solve.implicit import implicit_root
 from ..._solve.linear import generic_direction
+from ..._solve.undefined import sum_of_floats, undefined_unless
 from ...dynamics._parameters import admissible
 from .._likelihood.filter import filtered, progress_of
-from .._likelihood.likelihood import IMPOSSIBLE_DATA
 from .._likelihood.noise import Misfit, negative_log_likelihood
 from .._likelihood.solutions import expectations, matched_by_construction
-from .._optimise.minimise import NOT_A_MINIMUM, nan_derivative_if
 from .problem import Evidence, Point, Problem, objective
 from .result import Fit, Held
 from .search import Ends
@@ -43,13 +42,13 @@ def conclude(problem: Problem, ends: Ends, best: Ends, traced: bool) -> Fit:
     """The fit at the `best` end, if that is an optimum, with its uncertainty."""
     z = best.point
     found, value = assess(frozen(problem), z), -best.value - problem.log_prior(z)
-    code = first_failure((best.code != OK, best.code), (~found.is_optimum, NOT_A_MINIMUM))
+    code = first_failure((best.code != OK, best.code), (~found.is_optimum, NOT_AN_OPTIMUM))
     if traced:
         counted = problem if problem.process is not None else only(problem, jnp.isfinite(found.residuals))
         z = implicit_root(_stationary, z, (counted, z, found.at_bound | found.idle))
-        z = z * nan_derivative_if(z, found.tied.any())
-        value, spoilt = counted.log_likelihood(z), nan_derivative_if(z, True)
-        found = jax.tree.map(lambda leaf: leaf * spoilt if eqx.is_inexact_array(leaf) else leaf, found)
+        z = z + undefined_unless(~found.tied.any(), z.sum())
+        value, no_derivative = counted.log_likelihood(z), 1 + undefined_unless(False, z.sum())
+        found = jax.tree.map(lambda leaf: leaf * no_derivative if eqx.is_inexact_array(leaf) else leaf, found)
     return _result(problem, z, value, found, code, ends, best)
 
 
@@ -83,9 +82,9 @@ def glance(problem: Problem, z: Point) -> tuple[Float[Array, ""], Misfit, Eviden
 @compiled("none")
 def conclude_training(problem: Problem, ends: Ends, best: Ends, value: Array, misfit: Misfit, history: Array) -> Fit:
     """The fit at the `best` point that an optimiser visited, which has no uncertainty and no derivative."""
-    spoilt = nan_derivative_if(ravel_pytree(eqx.filter(problem, eqx.is_inexact_array))[0], True)
-    z, found = best.point * spoilt, unassessed(best.point, misfit)
-    fit = _result(problem, z, value * spoilt, found, best.code, ends, best)
+    no_derivative = 1 + undefined_unless(False, sum_of_floats(problem))
+    z, found = best.point * no_derivative, unassessed(best.point, misfit)
+    fit = _result(problem, z, value * no_derivative, found, best.code, ends, best)
     return dataclasses.replace(fit, aic=fit.aic * np.nan, _history=history)
 
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._core.compiling import compiled
-from ..._core.second_pass import any_of, deferring, in_two_passes
 from ..._core.status import Status
 from ..._core.text import number, table
-from ..._core.tracing import as_floats
+from ..._jax.compiling import compiled
+from ..._jax.second_pass import any_of, deferring, in_two_passes
+from ..._jax.tracing import as_floats
 from .._optimise.coordinates import Free
 from .._sensitivity import sensitivity
 from .problem import Point, Problem

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.compiling import compiled
 from ..._core.progress import progress_bar
-from ..._core.tracing import tolerance
+from ..._jax.compiling import compiled
+from ..._jax.tracing import tolerance
 from .._likelihood.filter import shifted
 from .._likelihood.process import transition
 from .problem import Point, Problem

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..._core.codes import BAD_START
 from ..._core.progress import progress_bar
-from .._optimise.minimise import BAD_START, by_start
+from .._optimise.minimise import by_start
 from .problem import Problem
 from .search import SAME_OPTIMUM, Ends, Objective, descend, search, whole_stage
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._batching.jaxprs import reads_first_input
-from ..._core.compiling import compiled
-from ..._core.memory import check_fits, float_bytes
+from ..._jax.compiling import compiled
+from ..._jax.jaxprs import reads_first_input
+from ..._jax.memory import check_fits, float_bytes
 from ...dynamics._model import System
 from ...dynamics._nested import is_within
 from .._likelihood.cases import Cases

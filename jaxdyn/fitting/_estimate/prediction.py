@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._core.compiling import compiled
 from ..._core.options import check_times_fit
 from ..._core.status import Status, report
+from ..._jax.compiling import compiled
 from ...dynamics._model import System
 from ...dynamics._simulation.method import MAX_STEPS, Method, checked_times
 from .._likelihood.covariates import check_covariates

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._core.compiling import compiled
+from ..._core.codes import IMPOSSIBLE_DATA, OK
 from ..._core.pickling import HoldsFunctions
-from ..._core.status import OK, first_failure
-from ..._core.tracing import as_floats, frozen, select
+from ..._core.status import first_failure
+from ..._jax.compiling import compiled
+from ..._jax.tracing import as_floats, frozen, select
 from ...dynamics._nested import parts
 from ...dynamics._simulation.method import Method
 from .._likelihood.cases import Cases
 from .._likelihood.filter import filtered, progress_of
-from .._likelihood.likelihood import IMPOSSIBLE_DATA, evaluate
+from .._likelihood.likelihood import evaluate
 from .._likelihood.noise import Misfit, Spread, linked, negative_log_likelihood, overdispersion
 from .._likelihood.observations import Observations
 from .._likelihood.process import Process

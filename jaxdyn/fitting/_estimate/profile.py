@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.compiling import recognising_once
+from ..._core.codes import BAD_START, OK
 from ..._core.progress import progress_bar
-from ..._core.status import OK, Status
+from ..._core.status import Status
 from ..._core.text import number, table
-from ..._core.tracing import as_floats
-from ..._core.warning import JaxdynWarning
-from .._optimise.minimise import BAD_START
+from ..._jax.compiling import recognising_once
+from ..._jax.tracing import as_floats
+from ..._warning import JaxdynWarning
 from .problem import Problem
 from .search import Objective, descend, whole_stage
 from .uncertainty import Uncertainty, quantile

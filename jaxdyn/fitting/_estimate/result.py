@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from ..._core.compiling import compiled
-from ..._core.status import CODES, OK, SolverError, Status
+from ..._core.codes import BAD_START, CODES, OK
+from ..._core.status import SolverError, Status
 from ..._core.text import suggest
-from ..._core.tracing import is_concrete
+from ..._jax.compiling import compiled
+from ..._jax.tracing import is_concrete
 from .._optimise.coordinates import Coordinates
 from .._optimise.descent import descent_warnings
-from .._optimise.minimise import BAD_START
 from .derived import Derived, derived
 from .prediction import prediction, states
 from .problem import Problem

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.compiling import bind
+from ..._core.codes import BAD_START, IMPOSSIBLE_DATA, OK, SEARCH_NOT_CONVERGED
 from ..._core.progress import progress_bar
-from ..._core.status import OK
-from ..._core.tracing import is_concrete, tolerance
+from ..._jax.compiling import bind
 from ..._jax.kernels import per_cell
-from .._likelihood.likelihood import IMPOSSIBLE_DATA
-from .._optimise.minimise import BAD_START, OUT_OF_STEPS, Local, Policy, by_start, minimise, namespace, repeat_while
+from ..._jax.tracing import is_concrete, tolerance
+from .._optimise.minimise import Local, Policy, by_start, minimise, namespace, repeat_while
 from .problem import Evidence, Problem, examine
 
 # While the window grows, it holds too few values to fix every unknown. So each coordinate is tied to its start by a
@@ -184,7 +183,7 @@ def _race(objective: Objective, starts: Any, rounds: list[_Round], progress: boo
     def advance(old: Ends, turn: _Round) -> tuple[Ends, tuple[Ends, Ends]]:
         values = xp.where(old.code == BAD_START, np.inf, old.value + 1e-3 * (old.code != OK))
         best = xp.argmin(values)
-        racing = (old.code == OUT_OF_STEPS) & (values <= values[best] + turn.behind)
+        racing = (old.code == SEARCH_NOT_CONVERGED) & (values <= values[best] + turn.behind)
         wanted = xp.where(turn.best_only, lanes == best, turn.invited & (racing | xp.isinf(turn.behind)))
         new = descend(objective, old.point, anchors, movable, wanted, turn.stage)
         new = by_start(wanted, new._replace(steps=new.steps + old.steps), old)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._core.options import fraction
-from ..._core.tracing import select, tolerance
+from ..._jax.tracing import select, tolerance
 from .._likelihood.noise import Misfit
 from .._optimise.minimise import unit_diagonal
 from .problem import Problem, examine

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._core.text import suggest
-from ..._core.tracing import as_floats, is_concrete
+from ..._jax.tracing import as_floats, is_concrete
 from ...data._names import column_named, folded
 from ...dynamics._forcing import Forcing
 from ...dynamics._model import Model, System

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._core.compiling import compiled
 from ..._core.text import number
-from ..._core.tracing import frozen, is_concrete
+from ..._jax.compiling import compiled
+from ..._jax.tracing import frozen, is_concrete
 from ...dynamics._forcing import Forcing
 from ...dynamics._model import Model, System
 from ...dynamics._periodic import generic_state

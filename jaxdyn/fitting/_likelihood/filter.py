@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.status import OK
-from ..._core.tracing import tolerance
+from ..._core.codes import OK
+from ..._jax.tracing import tolerance
 from ...dynamics._model import System
 from ...dynamics._simulation.method import Method
 from .cases import Cases

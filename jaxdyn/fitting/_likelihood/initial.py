@@ -5,14 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.compiling import compiled
 from ..._core.text import suggest
-from ..._core.tracing import is_concrete
+from ..._jax.compiling import compiled
+from ..._jax.tracing import eval_context, is_concrete
 from ..._solve.linear import generic_direction
 from ...data._names import find
 from ...dynamics._model import Model, System
@@ -74,7 +73,7 @@ def accumulators(system: System, data: Observations) -> tuple[Bool[np.ndarray, "
     if not accrued.any():
         return np.zeros(size, bool), True
     system = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else np.full(leaf.shape, 0.7, leaf.dtype), system)
-    with jax.core.eval_context():
+    with eval_context():
         drifts, reads = jax.device_get(_dependence(system, data.unlabelled()))
     read = reads[accrued].any(axis=0)
     found = read & ~drifts.any(axis=0) & ~reads[~accrued].any(axis=0)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.compiling import compiled
-from ..._core.status import OK, Status, define, first_failure, mask, report
-from ..._core.tracing import is_concrete
+from ..._core.codes import IMPOSSIBLE_DATA, OK
+from ..._core.status import Status, first_failure, mask, report
+from ..._jax.compiling import compiled
+from ..._jax.tracing import is_concrete
 from ...dynamics._model import Model, System
 from ...dynamics._simulation.method import Method
 from .cases import Cases, Known, known_values, stacked
@@ -22,13 +23,6 @@ from .noise import Dispersion, Sigma, Spread, negative_log_likelihood, observati
 from .observations import Columns, Names, Noise, Observations, Observe, observations
 from .process import Process, ProcessNoise, process_noise_of
 from .solutions import expectations, solver_policy
-
-IMPOSSIBLE_DATA = define(
-    97,
-    "impossible_data",
-    "The likelihood is not finite: the model predicts 0 or less where the noise needs a positive value, or NaN, or "
-    "sigma is not positive; check the initial state, or use noise='normal'.",
-)
 
 
 class Statement(NamedTuple):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._core.tracing import as_floats, is_concrete, tolerance
+from ..._jax.tracing import as_floats, is_concrete, tolerance
 from .observations import Observations, per_column
 
 Sigma = Float[ArrayLike, "..."] | str | Mapping[str, Any] | None

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._core.compiling.rewriting import with_flat_powers
 from ..._core.options import check_times_fit
 from ..._core.pickling import HoldsFunctions
 from ..._core.text import suggest
-from ..._core.warning import JaxdynWarning
+from ..._jax.compiling.rewriting import with_flat_powers
+from ..._warning import JaxdynWarning
 from ...data._dataset import sampled_name
 from ...data._names import column_named, find
 from ...dynamics._model import System

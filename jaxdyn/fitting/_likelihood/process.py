@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._core.compiling.rewriting import with_flat_powers
-from ..._core.status import OK, mask
-from ..._core.tracing import as_floats, frozen, is_concrete
+from ..._core.codes import OK
+from ..._core.status import mask
 from ..._integrate.driver import FORWARD
 from ..._integrate.solve import integrate
+from ..._jax.compiling.rewriting import with_flat_powers
+from ..._jax.tracing import as_floats, frozen, is_concrete
 from ...dynamics._model import Model, System
 from ...dynamics._simulation.method import Method, pose
 from .._optimise.coordinates import split_names

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.compiling.rewriting import with_flat_powers
-from ..._core.status import OK, mask
-from ..._core.tracing import frozen, tolerance
+from ..._core.codes import OK
+from ..._core.status import mask
 from ..._integrate.driver import FORWARD
 from ..._integrate.solve import integrate
+from ..._jax.compiling.rewriting import with_flat_powers
+from ..._jax.tracing import frozen, tolerance
 from ...dynamics._model import System
 from ...dynamics._simulation.method import Method, checked_method, pose
 from .cases import Cases

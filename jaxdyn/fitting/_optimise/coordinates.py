@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..._core.text import suggest
-from ..._core.tracing import is_concrete
+from ..._jax.tracing import is_concrete
 from ...dynamics._forcing import Forcing
 from ...dynamics._nested import Part, is_network, is_within, parts
 from ...dynamics._parameters import Parametrised, check_names

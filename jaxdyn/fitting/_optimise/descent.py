@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._core.compiling import compiled, recognising_once
 from ..._core.options import whole_number
 from ..._core.progress import progress_bar
-from ..._core.tracing import frozen, is_plain, select
+from ..._jax.compiling import compiled, recognising_once
+from ..._jax.tracing import frozen, is_plain, select
 
 Objective = Callable[[Float[Array, " n"], Any], Float[Array, ""]]
 Box = tuple[Float[ArrayLike, " n"], Float[ArrayLike, " n"]]

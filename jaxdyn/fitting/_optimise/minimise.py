@@ -12,32 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._core.status import OK, define
-from ..._core.tracing import tolerance
+from ..._core.codes import BAD_START, OK, SEARCH_BLOCKED, SEARCH_NOT_CONVERGED, SEARCH_STALLED
+from ..._jax.tracing import tolerance
 
 T = TypeVar("T")
 
-OUT_OF_STEPS = define(
-    90, "search_not_converged", "The search did not converge; raise max_steps, start closer, or free fewer parameters."
-)
-STALLED = define(
-    91,
-    "search_stalled",
-    "The search did not converge, as no step lowers the objective although its gradient is not zero; look for a kink "
-    "or a jump in it, or for a solver tolerance that is too loose.",
-)
-BLOCKED = define(
-    92,
-    "search_blocked",
-    "The search did not converge, as it ran into parameters at which the model fails or gives NaN; set bounds, or "
-    "start elsewhere.",
-)
-BAD_START = define(
-    93, "bad_start", "The objective or its gradient is not finite at the start; start where the model can be solved."
-)
-NOT_A_MINIMUM = define(
-    94, "not_an_optimum", "The search did not converge to an optimum but stopped at a saddle; start elsewhere."
-)
 
 _RUNNING = -1
 _LONGEST_STEP = 2.0
@@ -146,7 +125,7 @@ def minimise(
         noise = 1e4 * policy.enough + tolerance(1e-10) * abs(local.value)
         converged |= ~accept & finite & ((remaining <= noise) | (length < tolerance(1e-6)))
         stuck, at_edge = radius < tolerance(1e-11), ~finite | old.sliding
-        failure = xp.where(at_edge, BLOCKED, xp.where(stuck, STALLED, OUT_OF_STEPS))
+        failure = xp.where(at_edge, SEARCH_BLOCKED, xp.where(stuck, SEARCH_STALLED, SEARCH_NOT_CONVERGED))
         code = xp.where(stuck | (old.steps >= policy.max_steps), failure, _RUNNING)
         code = xp.where(first & ~finite, BAD_START, xp.where(converged, OK, code))
 
@@ -197,14 +176,3 @@ def _step(local: Local, active: Bool[Array, "... n"], damping: Float[Array, "...
         -scale
         * xp.linalg.solve(matrix + damping[..., None, None] * identity, (scale * local.gradient)[..., None])[..., 0]
     )
-
-
-@jax.custom_jvp
-def nan_derivative_if(z: Float[Array, " n"], spoilt: Bool[ArrayLike, ""]) -> Float[Array, ""]:
-    """1, with a derivative of NaN if `spoilt`: a factor for what depends on a minimum `z` and has no derivative."""
-    return jnp.ones((), z.dtype)
-
-
-@nan_derivative_if.defjvp
-def _nan_derivative_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return nan_derivative_if(*primals), jnp.where(primals[1], jnp.nan, 0.0) * jnp.sum(tangents[0])

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
-from ..._core.compiling import compiled, recognising_once
-from ..._core.memory import check_fits
 from ..._core.progress import progress_bar
 from ..._core.status import Status
-from ..._core.tracing import as_floats
-from ..._core.warning import IncompleteWarning
+from ..._jax.compiling import compiled, recognising_once
+from ..._jax.memory import check_fits
+from ..._jax.tracing import as_floats
+from ..._warning import IncompleteWarning
 from ...dynamics import Cycle, Model, Trajectory, equilibria, simulate
 from ...dynamics._bifurcation.equilibrium_curve import Dial
 from ...dynamics._equilibria.equilibrium import autonomous_system

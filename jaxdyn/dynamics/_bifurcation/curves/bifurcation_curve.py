@@ -9,20 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...._core.compiling import compiled
+from ...._core.codes import (
+    BRANCH_POINT_BROKEN,
+    DEGENERATE_BIFURCATION,
+    INVALID_INPUT,
+    INVALID_PARAMETERS,
+    NO_BIFURCATION_AT_START,
+    NOT_ISOLATED,
+    OK,
+    POINTS_LEFT_OUT,
+    TOO_MANY_BIFURCATIONS,
+    TOO_MANY_CURVE_POINTS,
+)
 from ...._core.options import whole_number
-from ...._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define, first_failure
-from ...._core.tracing import as_floats, frozen, is_concrete, tolerance
-from ...._solve.curves.arclength import BOUNDARY, NOT_ISOLATED, Path, parameter_scale, trace
-from ...._solve.curves.crossings import TOO_MANY_BIFURCATIONS, Event, find_events
+from ...._core.status import Status, first_failure
+from ...._jax.compiling import compiled
+from ...._jax.tracing import as_floats, frozen, is_concrete, tolerance
+from ...._solve.curves.arclength import BOUNDARY, Path, parameter_scale, trace
+from ...._solve.curves.crossings import Event, find_events
 from ...._solve.curves.curve import COMMON_TESTS, Scalar, Scale
-from ...._solve.curves.derivatives import tether
 from ...._solve.curves.ends import gathered, in_order, nearest_point, to_front
 from ...._solve.implicit import implicit_root, with_jacobian_of
+from ...._solve.undefined import sum_of_floats
 from ..._parameters import Parametrised, admissible
 from ..branch import Bifurcation
 from ..continuation import MOST_POINTS, checked_span, checked_steps, pose
-from ..cycles.continue_cycle import UNCERTIFIED
 from ..cycles.curve import KINDS as CYCLE_KINDS
 from ..cycles.curve import CycleCurve
 from ..cycles.result import CycleBifurcation
@@ -32,23 +43,6 @@ from ..listing import ENDS, Listing, conclude, end_of
 from .kinds import BranchCurve, FlipCurve, FoldCurve, HopfCurve, ZeroCurve
 from .plane import PLACE, PlaneCurve
 from .result import BifurcationCurve, CurvePoint
-
-NO_START = define(
-    103,
-    "no_bifurcation_at_start",
-    "No such bifurcation within the spans was found at the start; give the model that the start came from.",
-)
-BROKEN = define(
-    104,
-    "branch_point_broken",
-    "The second parameter pulls the crossing branches apart, as one that breaks a symmetry does; follow their folds.",
-)
-DEGENERATE = define(
-    105,
-    "degenerate_bifurcation",
-    "The bifurcation is not isolated, as when several eigenvalues cross together; start from a simple one.",
-)
-TOO_MANY_POINTS = define(106, "too_many_curve_points", "Some special points are left out; raise max_points.")
 
 _MOST_STATES = 100
 _SINGULAR: dict[str, type[PlaneCurve]] = {"fold": FoldCurve, "flip": FlipCurve, "branch": BranchCurve}
@@ -106,7 +100,7 @@ def bifurcation_curve(
     if not is_concrete(curve):
         rows = result.points._rows
         values = with_jacobian_of(_moving, curve, rows, rows._values[:: 1 - 2 * own])[:: 1 - 2 * own]
-        points = Listing(result.points.count, dataclasses.replace(rows, _values=values), tether(model))
+        points = Listing(result.points.count, dataclasses.replace(rows, _values=values), sum_of_floats(model))
         result = dataclasses.replace(result, points=points)
     conclude(result, failure, throw, f"curve in {names[0]} and {names[1]}")
     return result
@@ -180,7 +174,7 @@ def _follow(
     code = first_failure(
         (~jnp.all(jnp.array([admissible(each) for each in corners])), INVALID_PARAMETERS),
         (~(usable & (span[0] <= p) & (p <= span[1]) & (span[0] < span[1])), INVALID_INPUT),
-        (~(found & curve.accepts(z[:-1], z[-1])), NO_START),
+        (~(found & curve.accepts(z[:-1], z[-1])), NO_BIFURCATION_AT_START),
     )
     path = trace(curve, z, sizes, span, max_step, max_steps, code == OK, jacobian)
     events, missing = find_events(curve, path, most + 32)  # with room for the places where the curve turns
@@ -221,11 +215,19 @@ def _assemble(
     codes = jnp.where(at_edge & (ordered.ends > OK), OK, ordered.ends)
     ends = jax.vmap(lambda end, z: end_of(end, curve.ending(z)))(codes, ordered.outer)
     broken = jnp.any((codes == BOUNDARY) & (ends == ENDS.index("broken")))
-    stops = ((end > OK, jnp.where(end == NOT_ISOLATED, DEGENERATE, end)) for end in codes)
-    checks = (broken, BROKEN), (jnp.sum(kept) < ordered.filled, UNCERTIFIED), (jnp.sum(special) > most, TOO_MANY_POINTS)
+    stops = ((end > OK, jnp.where(end == NOT_ISOLATED, DEGENERATE_BIFURCATION, end)) for end in codes)
+    checks = (
+        (broken, BRANCH_POINT_BROKEN),
+        (jnp.sum(kept) < ordered.filled, POINTS_LEFT_OUT),
+        (jnp.sum(special) > most, TOO_MANY_CURVE_POINTS),
+    )
     status = Status(
         first_failure(
-            (code != OK, code), *stops, *checks, (missing == TOO_MANY_BIFURCATIONS, TOO_MANY_POINTS), (True, missing)
+            (code != OK, code),
+            *stops,
+            *checks,
+            (missing == TOO_MANY_BIFURCATIONS, TOO_MANY_CURVE_POINTS),
+            (True, missing),
         )
     )
     points, of_cycles = Listing(jnp.sum(listed), rows, jnp.zeros(())), isinstance(curve.base, CycleCurve)

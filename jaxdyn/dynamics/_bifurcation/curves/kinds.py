@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...._core.tracing import frozen, tolerance
+from ...._jax.tracing import frozen, tolerance
 from ...._solve.curves.bordering import Singularity, singularity
 from ...._solve.curves.curve import Scalar
 from ..cycles.curve import CycleCurve

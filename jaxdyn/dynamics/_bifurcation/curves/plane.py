@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ...._core.tracing import frozen, tolerance
+from ...._jax.tracing import frozen, tolerance
 from ...._solve.curves.arclength import parameter_scale
 from ...._solve.curves.curve import COMMON_KINDS, FOLD, Curve, Scalar, Scale, extent
 from ...._solve.implicit import implicit_root

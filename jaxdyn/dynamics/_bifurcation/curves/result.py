@@ -11,8 +11,9 @@ from ...._core.labels import label
 from ...._core.padding import is_countable, trimmed
 from ...._core.status import Status
 from ...._core.text import number, table
-from ...._core.tracing import is_concrete
-from ..listing import Listing, end_names, is_single, with_derivatives_if
+from ...._jax.tracing import is_concrete
+from ...._solve.undefined import with_derivatives_if
+from ..listing import Listing, end_names, is_single
 from .plane import KINDS
 
 
@@ -42,9 +43,9 @@ class CurvePoint(eqx.Module):
         """The value of each parameter, by name."""
         return dict(zip(self.parameter_names, self._values, strict=True))
 
-    def _tethered(self, filled: Any, tether: Array) -> "CurvePoint":
-        values = with_derivatives_if(filled & self._simple, self._values, tether)
-        return dataclasses.replace(self, _values=values, state=with_derivatives_if(False, self.state, tether))
+    def _tethered(self, filled: Any, inputs: Array) -> "CurvePoint":
+        values = with_derivatives_if(filled & self._simple, self._values, inputs)
+        return dataclasses.replace(self, _values=values, state=with_derivatives_if(False, self.state, inputs))
 
     def _table(self, rows: list["CurvePoint"]) -> str:
         return table(
@@ -80,13 +81,13 @@ class BifurcationCurve(eqx.Module):
     @property
     def parameters(self) -> dict[str, Float[Array, " point"]]:
         """The values of each parameter along the curve, by name."""
-        values = with_derivatives_if(False, trimmed(self._values, self.count), self.points._tether)
+        values = with_derivatives_if(False, trimmed(self._values, self.count), self.points._inputs)
         return dict(zip(self.parameter_names, values, strict=True))
 
     @property
     def states(self) -> PyTree:
         """At each point the equilibrium or the singular point, or a state on the cycle."""
-        return with_derivatives_if(False, trimmed(self._states, self.count), self.points._tether)
+        return with_derivatives_if(False, trimmed(self._states, self.count), self.points._inputs)
 
     @property
     def ends(self) -> tuple[Any, Any]:

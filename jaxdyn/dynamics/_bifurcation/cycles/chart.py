@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...._core.tracing import tolerance
+from ...._jax.tracing import tolerance
 from ...._solve.linear import generic_direction
 from ..._cycles.period_map import trace_amount
 from ..._densities import find_densities, stays_non_negative

@@ -8,47 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ...._core.compiling import compiled
+from ...._core.codes import (
+    BRANCH_UNDEFINED,
+    CYCLE_NOT_INTEGRABLE,
+    INVALID_INPUT,
+    INVALID_PARAMETERS,
+    NEUTRAL_CYCLES,
+    NO_CYCLE_AT_START,
+    NOT_ISOLATED,
+    OK,
+    POINTS_LEFT_OUT,
+    WRONG_PERIOD,
+)
 from ...._core.options import whole_number
-from ...._core.status import INVALID_INPUT, INVALID_PARAMETERS, OK, Status, define, first_failure
-from ...._core.tracing import as_floats, frozen, is_concrete, tolerance
-from ...._solve.curves.arclength import ASYMPTOTE, NOT_ISOLATED, UNDEFINED, Path, trace
+from ...._core.status import Status, first_failure
+from ...._jax.compiling import compiled
+from ...._jax.tracing import as_floats, frozen, is_concrete, tolerance
+from ...._solve.curves.arclength import ASYMPTOTE, Path, trace
 from ...._solve.curves.bordering import singularity
 from ...._solve.curves.crossings import Event, find_events
 from ...._solve.curves.curve import BRANCH, Scalar, unit
-from ...._solve.curves.derivatives import tether
 from ...._solve.curves.ends import gathered, in_order, nearest_point, to_front
 from ...._solve.implicit import implicit_root, with_jacobian_of
+from ...._solve.undefined import sum_of_floats
 from ..._model import Model
 from ..._parameters import admissible
-from ..._periodic import WRONG_PERIOD, breaks_period
+from ..._periodic import breaks_period
 from ..continuation import MOST_POINTS, checked_span, checked_steps
 from ..equilibrium_curve import Dial
 from ..listing import Listing, conclude, end_of
 from .curve import FLIP, TORUS, CycleCurve
 from .result import CycleBifurcation, CycleBranch
 from .starts import Seed, cycle_curve, seed_of
-
-NO_START = define(
-    100,
-    "no_cycle_at_start",
-    "No cycle within the span was found at the start; give the model that the start came from, or widen the span.",
-)
-NEUTRAL = define(
-    101,
-    "neutral_cycles",
-    "The cycle is one of a family of neutral ones, as in the Lotka-Volterra model, so there is no branch to follow.",
-)
-UNCERTIFIED = define(
-    102,
-    "points_left_out",
-    "Some points failed the check of their equations and are left out; look for a jump in the model, or stiffness.",
-)
-CANNOT_INTEGRATE = define(
-    107,
-    "cycle_not_integrable",
-    "Further on the model is NaN or infinite on the cycle, or too stiff for an explicit solver; narrow the span.",
-)
 
 _OFFSETS = (3e-2, -3e-2, 1e-2, -1e-2, 3e-3, -3e-3)
 
@@ -97,7 +88,9 @@ def continue_cycle(
         rows = branch.bifurcations._rows
         parameter, period = with_jacobian_of(_moving, curve, rows, (rows.parameter, rows.period))
         rows = dataclasses.replace(rows, parameter=parameter, period=period)
-        branch = dataclasses.replace(branch, bifurcations=Listing(branch.bifurcations.count, rows, tether(model)))
+        branch = dataclasses.replace(
+            branch, bifurcations=Listing(branch.bifurcations.count, rows, sum_of_floats(model))
+        )
     conclude(branch, failure, throw, f"branch of cycles in {dial.name}")
     return branch
 
@@ -108,8 +101,8 @@ def _follow(
 ) -> tuple[CycleBranch, Status]:
     z, jacobian, code = _begin(curve, seed, span)
     path = trace(curve, z, curve.sizes(z[:-1], z[:-1]), span, max_step, max_steps, code == OK, jacobian)
-    path = path._replace(ends=jnp.where(code == NEUTRAL, NOT_ISOLATED, path.ends))
-    code = jnp.where(code == NEUTRAL, OK, code)
+    path = path._replace(ends=jnp.where(code == NEUTRAL_CYCLES, NOT_ISOLATED, path.ends))
+    code = jnp.where(code == NEUTRAL_CYCLES, OK, code)
     return _assemble(curve, path, *find_events(curve, path, most), code), Status(code)
 
 
@@ -136,8 +129,8 @@ def _begin(curve: CycleCurve, seed: Seed, span: Array) -> tuple[Float[Array, " m
         (~valid, INVALID_PARAMETERS),
         (~usable, INVALID_INPUT),
         (jnp.any(jax.lax.map(lambda p: breaks_period(curve.system(p)), span)), WRONG_PERIOD),
-        (~found, NO_START),
-        (neutral, NEUTRAL),
+        (~found, NO_CYCLE_AT_START),
+        (neutral, NEUTRAL_CYCLES),
     )
     return z, jacobian, code
 
@@ -196,10 +189,15 @@ def _assemble(curve: CycleCurve, path: Path, events: Event, missing: Array, code
     )
     ends = jax.vmap(lambda code, z: _end(curve, code, z))(ordered.ends, ordered.outer)
     stops = (
-        (end > OK, jnp.select([end == NOT_ISOLATED, end == UNDEFINED], [NEUTRAL, CANNOT_INTEGRATE], end))
+        (
+            end > OK,
+            jnp.select([end == NOT_ISOLATED, end == BRANCH_UNDEFINED], [NEUTRAL_CYCLES, CYCLE_NOT_INTEGRABLE], end),
+        )
         for end in ordered.ends
     )
-    status = first_failure((code != OK, code), *stops, (jnp.sum(kept) < ordered.filled, UNCERTIFIED), (True, missing))
+    status = first_failure(
+        (code != OK, code), *stops, (jnp.sum(kept) < ordered.filled, POINTS_LEFT_OUT), (True, missing)
+    )
     listing, names = Listing(jnp.sum(listed), rows, jnp.zeros(())), curve.model._names(curve.frame.like)
     return CycleBranch(listing, jnp.sum(kept), Status(status), columns, ends * (code == OK), curve.dial.name, names)
 

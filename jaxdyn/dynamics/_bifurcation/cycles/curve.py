@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, PyTree
 
-from ...._core.compiling import compiled
-from ...._core.tracing import frozen, tolerance
+from ...._jax.compiling import compiled
+from ...._jax.tracing import frozen, tolerance
 from ...._solve.curves.curve import COMMON_KINDS, FOLD, Curve, Scalar
 from ..._model import Model, System
 from ..._totals import Totals

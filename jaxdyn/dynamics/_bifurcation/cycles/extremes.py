@@ -7,9 +7,10 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...._core.tracing import tolerance
-from ...._integrate.explicit import Field, RungeKutta, Vector
+from ...._integrate.explicit import RungeKutta
 from ...._integrate.flow import FlowController, flow
+from ...._jax.equations import Field, Vector
+from ...._jax.tracing import tolerance
 
 _MAX_STEPS = 200_000
 

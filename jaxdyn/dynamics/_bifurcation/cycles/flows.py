@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...._core.tracing import largest, tolerance
-from ...._integrate.explicit import Field
 from ...._integrate.flow import EIGHTH_ORDER, FlowController, flow
+from ...._jax.equations import Field
 from ...._jax.kernels import per_cell
+from ...._jax.tracing import largest, tolerance
 from ...._solve.curves.curve import Scalar
 from ..._cycles.period_map import _per_capita, precision, trace_amount
 from ..listing import end_named

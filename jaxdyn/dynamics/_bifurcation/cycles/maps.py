@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...._core.tracing import frozen, tolerance
+from ...._jax.tracing import frozen, tolerance
 from ...._solve.curves.curve import Scalar
 from ..._cycles.period_map import PeriodMap, around, base_period, trace_amount
 from ..._model import System

@@ -11,8 +11,9 @@ from ...._core.labels import label
 from ...._core.padding import is_countable, trimmed
 from ...._core.status import Status
 from ...._core.text import number, table
-from ...._core.tracing import is_concrete
-from ..listing import Listing, end_names, is_single, with_derivatives_if
+from ...._jax.tracing import is_concrete
+from ...._solve.undefined import with_derivatives_if
+from ..listing import Listing, end_names, is_single
 from .curve import KINDS, Frame
 
 
@@ -49,11 +50,11 @@ class CycleBifurcation(eqx.Module):
         """One of "fold", "flip", "torus", "branch" and "corner"; "none" in the padding of a traced result."""
         return label(self._kind + 1, ("none", *KINDS))
 
-    def _tethered(self, filled: Any, tether: Array) -> "CycleBifurcation":
+    def _tethered(self, filled: Any, inputs: Array) -> "CycleBifurcation":
         moving = {name: getattr(self, name) for name in ("parameter", "period")}
         still = {name: getattr(self, name) for name in ("state", "minima", "maxima", "multipliers")}
-        moving = with_derivatives_if(filled & self._simple, moving, tether)
-        return dataclasses.replace(self, **moving, **with_derivatives_if(False, still, tether))
+        moving = with_derivatives_if(filled & self._simple, moving, inputs)
+        return dataclasses.replace(self, **moving, **with_derivatives_if(False, still, inputs))
 
     def _table(self, rows: list["CycleBifurcation"]) -> str:
         cells = [[row.kind, number(row.parameter, 9), row.period] for row in rows]
@@ -83,7 +84,7 @@ class CycleBranch(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def _column(self, name: str) -> Any:
-        return with_derivatives_if(False, trimmed(self._columns[name], self.count), self.bifurcations._tether)
+        return with_derivatives_if(False, trimmed(self._columns[name], self.count), self.bifurcations._inputs)
 
     @property
     def parameter(self) -> Float[Array, " point"]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...._core.compiling import compiled
-from ...._core.tracing import frozen, is_concrete, tolerance
-from ...._integrate.explicit import Field
+from ...._jax.compiling import compiled
+from ...._jax.equations import Field
+from ...._jax.tracing import frozen, is_concrete, tolerance
 from ...._solve.curves.curve import BRANCH, Scalar
 from ..._cycles.cycle import Cycle
 from ..._cycles.period_map import base_period, is_autonomous_flow

@@ -15,9 +15,9 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .._core.compiling.program import Arrays, in_terms_of
-from .._core.compiling.rewriting import without_reverse_rules
-from .._jax import kernels
+from . import kernels
+from .compiling.program import Arrays, in_terms_of
+from .compiling.rewriting import without_reverse_rules
 
 Indices = tuple[int, ...]
 

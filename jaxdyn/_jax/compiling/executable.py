@@ -23,9 +23,8 @@ import numpy as np
 from jax.experimental.layout import Layout
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from ..._jax import kernels
-from ..._jax.interrupts import interruptible
-from .. import cache
+from .. import cache, kernels
+from ..interrupts import interruptible
 from .libraries import VERSIONED
 
 Tier = Literal["none", "one_cycle", "loops", "scalars", "outputs", "vectors"]

@@ -18,10 +18,10 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ..._jax import kernels
-from ..._jax.interrupts import interruptible
-from ..._jax.jaxprs import largest_array
+from .. import kernels
 from ..devices import in_shard_map, outside_shard_map, platform_of, spare_cpu, varying_alike
+from ..interrupts import interruptible
+from ..jaxprs import largest_array
 from ..memory import check_fits
 from .executable import FOR_A_BATCH, Tier, build, keep, key_of, load, recall, waiting
 from .fresh import context_for_tracing, in_context

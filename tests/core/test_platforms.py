@@ -7,11 +7,10 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxdyn as jd
-from jaxdyn._batching import loops, selective
-from jaxdyn._batching.kernel import one_kernel
-from jaxdyn._core import devices
-from jaxdyn._core.memory import room_on
-from jaxdyn._core.second_pass import in_two_passes
+from jaxdyn._jax import devices, loops, selective
+from jaxdyn._jax.fusion import one_kernel
+from jaxdyn._jax.memory import room_on
+from jaxdyn._jax.second_pass import in_two_passes
 from jaxdyn._solve.spectra import wide_svd
 from jaxdyn.lattice import _fixation
 from jaxdyn.sweeps import _kernel, _runner
@@ -175,7 +174,7 @@ def test_a_closure_in_shard_map_is_refused():
 def test_derivatives_through_shard_map_on_two_devices():
     run_python("""
         jax.config.update("jax_num_cpu_devices", 2)
-        from tests.batching.test_platforms import Logistic, sharded
+        from tests.core.test_platforms import Logistic, sharded
 
         starts, times = jnp.array([-1.0, 0.0, 0.5, 2.0]), [0, 1]
         def total(r):
@@ -260,7 +259,7 @@ def test_small_and_large_work_beside_a_second_backend(monkeypatch):
 
         # A second CPU client, which JAX prefers as it would a GPU.
         xla_bridge.register_backend_factory("card", xla_bridge.make_cpu_client, priority=500)
-        from tests.batching.test_platforms import Logistic
+        from tests.core.test_platforms import Logistic
 
         card, cpu = jax.devices()[0].client, jax.devices("cpu")[0].client
         jax.default_backend = lambda: "gpu"

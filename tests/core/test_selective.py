@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn._batching.selective import smoothly_where_needed, where_needed
+from jaxdyn._jax.selective import smoothly_where_needed, where_needed
 from jaxdyn._solve.linear import solve
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Float
 
-from .._batching.jaxprs import as_function
-from .._core.tracing import frozen
+from ..jaxprs import as_function
+from ..tracing import frozen
 
 _FAR = 1e30  # the level of a comparison that is nowhere near turning
 

@@ -14,9 +14,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Float, Int
 
-from ..._batching.jaxprs import operations_in, pruned
-from ..._core.tracing import bind_equation
-from ..explicit import Field, Scalar, Vector
+from ..jaxprs import evaluate, operations_in, pruned
+from ..tracing import bind_equation
+from . import Field, Scalar, Vector
 
 Levels = Float[Array, " level"]
 Sides = Int[Array, " level"]  # 1 where a level is positive, -1 where it is not, and 0 to leave that to the state
@@ -69,7 +69,7 @@ class Thresholds(eqx.Module):
             output = jump.output(side > 0).astype(outputs[0].dtype)
             return [jnp.where(side == 0, outputs[0], output), *outputs[1:]]  # any others are its derivatives
 
-        (rate,) = _evaluate(self.jaxpr, self.constants, [jnp.asarray(t, y.dtype), y], apply)
+        (rate,) = evaluate(self.jaxpr, self.constants, [jnp.asarray(t, y.dtype), y], apply)
         return Reading(rate, jnp.concatenate(levels), jnp.concatenate(sides))
 
 
@@ -97,23 +97,6 @@ def _name(eqn: JaxprEqn) -> str:
     return eqn.params["name"] if eqn.primitive.name == "jit" else eqn.primitive.name
 
 
-def _evaluate(
-    jaxpr: Any,
-    constants: Sequence[Any],
-    inputs: Sequence[Any],
-    apply: Callable[[int, JaxprEqn, list[Array]], list[Array]],
-) -> list[Array]:
-    """The outputs of a program, with `apply(place, operation, inputs)` for each of its operations."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def read(var: Any) -> Array:
-        return var.val if isinstance(var, Literal) else values[var]
-
-    for place, eqn in enumerate(jaxpr.eqns):
-        values.update(zip(eqn.outvars, apply(place, eqn, [read(var) for var in eqn.invars]), strict=True))
-    return [read(var) for var in jaxpr.outvars]
-
-
 def _inlined(traced: Any, inputs: Sequence[Any]) -> list[Array]:
     """The outputs of a program, with the calls and branches that may hold a threshold written out.
 
@@ -126,7 +109,7 @@ def _inlined(traced: Any, inputs: Sequence[Any]) -> list[Array]:
         if eqn.primitive.name == "jit" and name not in _WHOLE_CALLS and not is_continuous:
             return _inlined(parameters["jaxpr"], given)
         if name in ("checkpoint", "remat2"):
-            return _evaluate(parameters["jaxpr"], (), given, apply)
+            return evaluate(parameters["jaxpr"], (), given, apply)
         is_branch = name == "cond" and not parameters.get("branches_platforms") and not eqn.effects
         if is_branch and any(_may_jump(branch.jaxpr) for branch in parameters["branches"]):
             cases = zip(*(_inlined(branch, given[1:]) for branch in parameters["branches"]), strict=True)
@@ -138,7 +121,7 @@ def _inlined(traced: Any, inputs: Sequence[Any]) -> list[Array]:
         return (is_real and _by_comparison(eqn, given, outputs, extremes)) or outputs
 
     extremes: list[_Extreme] = []
-    return _evaluate(traced.jaxpr, traced.consts, inputs, apply)
+    return evaluate(traced.jaxpr, traced.consts, inputs, apply)
 
 
 class _Extreme(NamedTuple):

@@ -19,9 +19,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Bool, Float
 
-from .._batching.jaxprs import as_function, reads_first_input
-from .._core.tracing import frozen
-from .explicit import Field, Scalar, Vector
+from ..jaxprs import as_function, reads_first_input
+from ..tracing import frozen
+from . import Field, Scalar, Vector
 
 UNRESOLVED = (
     "{} switches on a function of time whose turning points are not known, so an event shorter than 1/4000 of the run "

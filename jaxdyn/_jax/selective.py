@@ -7,23 +7,22 @@ at a time. Shapes stay static and nothing goes through the host.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax.core import ShapedArray, eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import batching
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._core.tracing import frozen
-from .._jax import kernels
-from .._jax.jaxprs import largest_array
-from .jaxprs import pruned
+from . import kernels
+from .jaxprs import inner_jaxprs, largest_array, pruned
+from .tracing import frozen, unvmap_any
 
 T = TypeVar("T")
 
@@ -57,6 +56,24 @@ def where_any(needed: Bool[ArrayLike, ""], fn: Callable[..., T], *args: Any) -> 
     return jax.tree.unflatten(
         jax.tree.structure(shapes), jax.lax.cond(unvmap_any(needed), jaxpr_as_fun(traced), lambda: zeros)
     )
+
+
+def largest_array_per_lane(program: Any) -> int:
+    """The number of entries in the largest array that a program makes.
+
+    Arrays within `where_needed` count for a sixteenth: it takes only some lanes, in chunks that many lanes must fill.
+    """
+    largest, seen, waiting = 1, set(), [(program, 1)]
+    while waiting:
+        jaxpr, divisor = waiting.pop()
+        for eqn in jaxpr.eqns:
+            largest = max([largest, *(math.prod(getattr(var.aval, "shape", ())) // divisor for var in eqn.outvars)])
+            within = 16 if eqn.primitive.name == "where_needed" else divisor
+            for inner in inner_jaxprs(eqn):
+                if (id(inner), within) not in seen:
+                    seen.add((id(inner), within))
+                    waiting.append((inner, within))
+    return largest
 
 
 def _run(

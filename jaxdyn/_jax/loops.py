@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32
 
-from .._core.tracing import select
+from .tracing import select
 
 T = TypeVar("T")
 

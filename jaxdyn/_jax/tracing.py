@@ -10,7 +10,9 @@ import jax.core
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any as unvmap_any  # whether anything in any enclosing batch is true
 from jax.core import Tracer
+from jax.core import eval_context as eval_context  # in which operations run now, even under `jit`
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, ArrayLike, Float
 
@@ -33,7 +35,7 @@ def is_staging() -> bool:
 
 def is_untransformed() -> bool:
     """Whether this code runs outside `jit`, `vmap`, `grad` and any other transformation."""
-    with jax.core.eval_context():
+    with eval_context():
         outermost = get_opaque_trace_state()
     return get_opaque_trace_state() == outermost
 

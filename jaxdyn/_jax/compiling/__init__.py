@@ -14,10 +14,10 @@ import equinox as eqx
 import jax
 import jax.extend.backend
 
+from ..._warning import IncompleteWarning
 from .. import cache
 from ..devices import came_from_a_shards_value, in_shard_map, outside_shard_map
 from ..tracing import is_staging
-from ..warning import IncompleteWarning
 from .executable import Tier, keep, key_of, recall
 from .fingerprint import array_digest, digest_of
 from .fresh import Retracer, in_context

@@ -1,1 +1,0 @@
-"""What depends on JAX's internals, behind a few functions."""
