@@ -71,6 +71,7 @@ class Case:
     def __init__(self, model, trait, pair, state, **long_run):
         self.model, self.trait, self.pair, self.state = model, trait, pair, state
         self.search = long_run or {"cycles": False}  # the code for cycles is slow to trace
+        self.focus = {"guild": "plant", "among": {"grazer": 0.5}} if isinstance(model, Guilds) else {}
 
 
 ONE, GUILDS = jd.Community([0.5], [1.0]), ("plant", "grazer")
@@ -78,9 +79,7 @@ KINDS = {
     "no traits": Case(Plain(), 0.5, [0.2, 0.6], 1.0),
     "one trait": Case(OneTrait(), 0.5, [0.2, 0.6], ONE),
     "vector trait": Case(VectorTrait(), [0.5, 0.5], [[0.2, 0.2], [0.6, 0.6]], jd.Community([[0.5, 0.5]], [1.0])),
-    "guilds": Case(
-        Guilds(), dict.fromkeys(GUILDS, 0.5), {"plant": [0.2, 0.6], "grazer": 0.5}, dict.fromkeys(GUILDS, ONE)
-    ),
+    "guilds": Case(Guilds(), dict.fromkeys(GUILDS, 0.5), [0.2, 0.6], dict.fromkeys(GUILDS, ONE)),
     "fitness only": Case(Fitness(), 0.5, [0.2, 0.6], ONE),
     "random": Case(Random(), 0.5, [0.2, 0.6], ONE, key=KEY),
 }
@@ -103,9 +102,9 @@ CALLS = {
     "singular_point": lambda m, c: jd.singular_point(m, c.trait, **c.search),
     "singular_points": lambda m, c: jd.singular_points(m, **c.search),
     "evolve": lambda m, c: jd.evolve(m, c.trait, TIMES, **c.search),
-    "pip": lambda m, c: jd.pip(m, n=5, **c.search),
-    "coexistence": lambda m, c: jd.coexistence(m, c.pair, cycles=False),
-    "trait_evolution": lambda m, c: jd.trait_evolution(m, n=5, cycles=False),
+    "pip": lambda m, c: jd.pip(m, n=5, **c.search, **c.focus),
+    "coexistence": lambda m, c: jd.coexistence(m, c.pair, cycles=False, **c.focus),
+    "trait_evolution": lambda m, c: jd.trait_evolution(m, n=5, cycles=False, **c.focus),
     "eco_evolutionary": lambda m, c: jd.eco_evolutionary(m, variance=0.1),
     "individuals": lambda m, c: jd.individuals(m, c.state, TIMES, KEY, bins=5, mutation_sd=0.3),
     "trait_distribution": lambda m, c: jd.trait_distribution(m, c.state, TIMES, bins=5, mutation_sd=0.3),

@@ -67,7 +67,7 @@ class Dispersal(EvolutionaryModel):
         """The selection gradient as an offspring's gain from leaving, less its gain from staying among its kin.
 
         Args:
-            residents: Traits, or a result of `jd.resident`.
+            residents: Traits, or a result of `jd.resident`, of which only the traits are used.
 
         Returns:
             The gradient on each morph, which equals that of `jd.selection_gradient`.
@@ -76,7 +76,7 @@ class Dispersal(EvolutionaryModel):
             SolverError: If the resident of those traits cannot be found.
         """
         solved = hasattr(residents, "community")
-        community = (residents if solved else resident(self, residents)).community
+        community = resident(self, residents.community.traits if solved else residents).community
         E1, E2, E3, _ = env = self.environment(jnp.zeros(()), community)
 
         def one(d: Array, n: Array) -> Array:

@@ -158,3 +158,8 @@ def test_singular_strategy_through_p():
 def test_the_dimorphism_is_found_where_the_sedentary_morph_is_scarce(p, s):
     pair = jd.singular_point(Dispersal(p, s), [0.0, 0.75], cycles=False)
     assert_allclose(pair.trait, [0, (1 - s + p * s) / (2 * (1 - s) + p * s)], atol=1e-8)
+
+
+def test_the_inclusive_gradient_does_not_reuse_densities_of_other_parameters():
+    model, other = Dispersal(p=0.7), jd.resident(Dispersal(p=0.4), 0.5)
+    assert_allclose(model.inclusive_fitness_gradient(other), jd.selection_gradient(model, 0.5), rtol=1e-9)

@@ -12,6 +12,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.interpreters import mlir
 from jaxtyping import Array
 
 from ..interrupts import interruptible
@@ -27,6 +31,7 @@ _WIDTH = 8  # with AVX2, 4 lanes are as fast in 64 bits and slower in 32, and 16
 _SHORT_CODE = 6000  # operations. With AVX-512, such code waits for its own results, and two vectors fill the gaps
 _WORK_OF_A_THREAD = 20_000  # operations in the code, times groups of lanes: less does not repay waking a thread
 _SHARES_OF_A_THREAD = 64  # so that the threads finish together, though cells differ in cost
+_TYPED_FFI = 4  # the version of a custom call
 _NAME = re.compile(r"jaxdyn_kernel_[0-9a-f]{32}")
 
 _loaded: dict[str, bytes] = {}
@@ -59,7 +64,25 @@ def launch(batch: Batch, graph: Graph, operands: Sequence[Array]) -> list[Array]
     threads = max(1, min(CORES, groups, groups * code.operations // _WORK_OF_A_THREAD))
     share = target.width * max(1, groups // (threads * _SHARES_OF_A_THREAD))
     scratch = jax.ShapeDtypeStruct((max(threads * target.interleaved * code.scratch_bytes // 4, 1),), np.uint32)
-    return list(jax.ffi.ffi_call(name, [*outputs, scratch])(as_words(batch.count, share, threads), *operands))[:-1]
+    shapes = tuple(ShapedArray(each.shape, each.dtype) for each in (*outputs, scratch))
+    return _call.bind(as_words(batch.count, share, threads), *operands, name=name, shapes=shapes)[:-1]
+
+
+def _lower(context: Any, *operands: Any, name: str, shapes: Any) -> Any:
+    """As `jax.ffi.ffi_call`, but in StableHLO's own form. XLA takes JAX's form for an untyped call in some programs."""
+    results: Any = jax.ffi.ffi_lowering(name)(context, *operands)
+    attributes = results[0].owner.attributes
+    attributes["api_version"] = ir.IntegerAttr.get(ir.IntegerType.get_signless(32), _TYPED_FFI)
+    attributes["backend_config"] = ir.DictAttr.get({})
+    if "mhlo.backend_config" in attributes:
+        del attributes["mhlo.backend_config"]
+    return results
+
+
+_call = Primitive("kernel")
+_call.multiple_results = True
+_call.def_abstract_eval(lambda *_, name, shapes: shapes)
+mlir.register_lowering(_call, _lower)
 
 
 def machine_code(lowered_text: str) -> dict[str, bytes]:
