@@ -14,6 +14,7 @@ from .._solve.linear import generic_direction
 from .problem import FINEST_SHARE, Noise, Problem
 
 _SHARE_OF_PEAK, _SHARE_OF_LARGEST = 0.25, 0.01
+_REACH = 3  # standard deviations of a step, within which it may meet a jump in the drift
 _HALVINGS = 64  # enough to reach the float on an edge, unless that is 0
 _INCREMENTS = (diffrax.BrownianIncrement, diffrax.SpaceTimeLevyArea, diffrax.SpaceTimeTimeLevyArea)
 
@@ -185,9 +186,9 @@ def _error(
 
     cornered = (y >= 0) & (jolt >= share * y) & (jolt < 0.7 * step)
     along = jnp.where((y + h * rate) * y < 0, y / 2, y + h * rate)
-    probes = (t1, along), (t0, y + outwards * jolt), (t0, y - outwards * jolt)
+    probes = (t1, along), (t0, y + _REACH * outwards * jolt), (t0, y - _REACH * outwards * jolt)
     later, above, below = (jnp.abs(drift(t, jnp.where(cornered, y, moved)) - rate) for t, moved in probes)
-    change = h * (later + jnp.fmax(above, below))  # the drift may jump on either side
+    change = h * (later + jnp.fmax(above, below) / _REACH)  # the drift may jump on either side
     size = jnp.where(cornered, lifted, jnp.maximum(jnp.abs(y), ((y == 0) | (problem.y0 == 0)) * 1e-6 * peak.max()))
     ratio = jnp.maximum(
         beside(change, h * jnp.abs(rate) + jolt, size), beside(varied, h * jnp.abs(rate) + step, lifted)

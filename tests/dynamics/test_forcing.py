@@ -168,3 +168,11 @@ def test_a_clock_stands_for_time():
         return jnp.array([jax.scipy.stats.norm.pdf(age, 500, 0.5), 2.0])
 
     np.testing.assert_allclose(jd.simulate(Rule(rate), [0.0, 100.0], [50, 415]).final, [0.5, 830], rtol=1e-6)
+
+
+def test_a_switch_on_a_quarter_of_the_cycle_can_be_moved():
+    def time_above(level):
+        rule = Rule(lambda t, n: 1.0 * (level - jnp.cos(t) < 1) + 0 * n)
+        return jd.simulate(rule, 0.0, [0, 6]).final
+
+    assert jax.jacfwd(time_above)(1.0) == pytest.approx(-2, rel=1e-6)

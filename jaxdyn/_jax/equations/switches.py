@@ -9,6 +9,7 @@ Any narrow bump is an exponential, a power or a quotient of something broad, who
 An entry of the state whose rate is constant is a clock, and stands for time.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -52,9 +53,13 @@ class Cells(NamedTuple):
 
 
 class Switches(eqx.Module):
-    """`cells(t)` of a field. If `sampled`, a value may leave its cell and come back, so it is looked at many times."""
+    """`cells(t)` of a field. If `sampled`, a value may leave its cell and come back, so it is looked at many times.
+
+    The first `abrupt` cells are those at whose walls the field itself may jump.
+    """
 
     cells: Callable[[Scalar], Cells]
+    abrupt: int = eqx.field(static=True)
     sampled: bool = eqx.field(static=True)
     unresolved: bool = eqx.field(static=True)
 
@@ -78,16 +83,19 @@ class Switches(eqx.Module):
             return (carry[1] - carry[0] > margin(carry[1]) / 2) & (carry[2] < _MOST_ROUNDS)
 
         low, high, _ = jax.lax.while_loop(wide, narrow, (start, end, jnp.int32(0)))
-        left = self._time_left(low)  # whose derivatives are those of the switch, if it is this crossing that makes it
+        if not self.abrupt:
+            return high
+        # Its derivatives are those of the switch, if this crossing makes it. A turning point may lie there too.
+        left = self._time_left(low, self.abrupt)
         return high + jnp.where(left < 4 * margin(high), left - frozen(left), 0.0)
 
-    def _time_left(self, t: Scalar) -> Scalar:
-        """How soon the first value would leave its cell, at its present rate."""
+    def _time_left(self, t: Scalar, among: int | None = None) -> Scalar:
+        """How soon any value, or any `among` the first so many, would leave its cell at its present rate."""
         (value, low, high), (rate, _, _) = jax.jvp(self.cells, (t,), (jnp.ones_like(t),))
         wall = jnp.where(rate > 0, high, low)
         nears = (rate != 0) & jnp.isfinite(wall + value + rate)
         times = jnp.where(nears, jnp.where(nears, wall - value, 0.0) / jnp.where(nears, rate, 1.0), jnp.inf)
-        return times[jnp.argmin(times)]
+        return times[jnp.argmin(times[:among])]
 
 
 class _Turn(NamedTuple):
@@ -136,7 +144,8 @@ def find_switches(field: Field, t: Scalar, y: Vector, *, periodic: bool) -> Swit
 
     def cells(t: Scalar) -> Cells:
         found[:] = switches_at(t)
-        distinct = {id(its.cells): its.cells for each in found if not each.peaks for its in (each, *each.turns)}
+        distinct = {id(each.cells): each.cells for each in found if not each.smooth}
+        distinct |= {id(its.cells): its.cells for each in found if not each.peaks for its in (each, *each.turns)}
         if any(each.peaks for each in found):
             distinct |= {id(slope): _sign(slope) for slope in jax.jvp(peaking, (t,), (jnp.ones_like(t),))[1]}
         parts = [jnp.broadcast_arrays(*each) for each in distinct.values()]
@@ -147,7 +156,8 @@ def find_switches(field: Field, t: Scalar, y: Vector, *, periodic: bool) -> Swit
     converted = eqx.filter_closure_convert(cells, t)
     unknown = [each for each in found if each.kind == _ANY]
     unresolved = any(not any(turn.periodic for turn in each.turns) for each in unknown if not each.smooth)
-    return Switches(converted, bool(unknown), unresolved) if found else None
+    abrupt = sum(math.prod(jnp.broadcast_shapes(*map(jnp.shape, each.cells))) for each in found if not each.smooth)
+    return Switches(converted, abrupt, bool(unknown), unresolved) if found else None
 
 
 def _constant_entries(jaxpr: Any) -> Bool[np.ndarray, " n"]:
