@@ -74,6 +74,7 @@ def test_any_method(options):
         np.testing.assert_allclose(jax.jacfwd(final)(p), jax.grad(culled)(p), rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_in_which_some_slide():
     p = jnp.stack([jnp.linspace(20, 5000, 24), jnp.full(24, 0.5), jnp.tile(jnp.array([0.1, -0.2]), 12)], axis=1)
     found = jax.vmap(jax.value_and_grad(lambda p: jd.simulate(Culled(*p), 10.0, [0, 10]).final))(p)
@@ -81,6 +82,7 @@ def test_a_batch_in_which_some_slide():
         np.testing.assert_allclose(ours, exact, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("s", [0.1, -0.3])
 def test_identical_patches_reach_their_thresholds_together(s):
     jacobian = jax.jacfwd(lambda start: jd.simulate(Culled(s=s), start, [0, 10]).final)(jnp.full(3, 10.0))
@@ -88,6 +90,7 @@ def test_identical_patches_reach_their_thresholds_together(s):
     np.testing.assert_allclose(jacobian, alone * np.eye(3), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_too_many_crossings_at_once_have_no_derivative():
     final = lambda c: jd.simulate(Culled(c), jnp.full(70, 10.0), [0, 10]).final[-1]  # noqa: E731
     value, slope = jax.jvp(final, (50.0,), (1.0,))
@@ -95,6 +98,7 @@ def test_too_many_crossings_at_once_have_no_derivative():
     assert np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_the_catch_of_a_stock_that_is_held_at_its_limit():
     class Fishery(jd.Model):
         limit: float = 300.0
@@ -134,6 +138,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 def test_each_way_to_write_a_jump():
     class Stepped(jd.Model):
         c: jax.Array
@@ -312,6 +317,7 @@ def relay_cycle(theta):
     return period, np.abs(np.linalg.eigvals(np.array(changes) / 2e-5)).max()
 
 
+@pytest.mark.slow
 def test_a_cycle_through_thresholds():
     period, multiplier = relay_cycle(0.4)
     found = jd.cycle(Relay(), [0.5, 0.3, 0.1])
@@ -331,6 +337,7 @@ def test_the_period_of_such_a_cycle_moves_with_its_threshold():
     assert periods[np.nanargmin(thetas)] == pytest.approx(relay_cycle(0.3)[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_fitness_on_a_cycle_moves_with_a_threshold_that_evolves():
     class Dormant(jd.EvolutionaryModel):
         """A type is active only while its food, which follows the seasons, is above its trait."""

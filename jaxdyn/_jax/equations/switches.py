@@ -126,7 +126,9 @@ class _Switch(NamedTuple):
 def find_switches(field: Field, t: Scalar, y: Vector, *, periodic: bool) -> Switches | None:
     """The switches of `field`, or None if time feeds none. Any clock reads as in `y` at the time `t`."""
     traced = jax.make_jaxpr(lambda t, y: field(t, y))(t, y)
-    clocks = _constant_entries(traced.jaxpr)
+    # The field of individuals is their births and deaths, and not a rate of change of the state.
+    is_rate = [getattr(aval, "shape", None) for aval in traced.out_avals] == [y.shape]
+    clocks = _constant_entries(traced.jaxpr) if is_rate else np.zeros(y.shape, bool)
     if not (reads_first_input(traced.jaxpr) or clocks.any()):
         return None
     found: list[_Switch] = []
