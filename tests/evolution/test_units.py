@@ -94,7 +94,7 @@ FAMILIES = [LotkaVolterra, Chemostat, Stages, Closed]
 
 def long_run(family, p, x):
     """Where the morphs `x` end, in natural units, and the fitness there of a mutant at 0.5."""
-    first = np.array([family.first[0]] * len(x))
+    first = np.array([family.first[0]] * len(x)) / (len(x) if family.closed else 1)  # morphs share a closed total
 
     def parts(y):
         return x, y[: first.size].reshape(first.shape), y[first.size :]
