@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
@@ -37,8 +37,14 @@ def equilibria_by_ratio(M, H, Gamma, theta, D1, D2):
 
     grid = np.linspace(-8, 8, 1600)
     signs = np.sign([mismatch(x) for x in grid])
-    roots = [state(brentq(mismatch, *grid[i : i + 2], xtol=1e-15)) for i in np.flatnonzero(signs[1:] != signs[:-1])]
-    return sorted([*powers ** (1 / theta), *Y] for powers, Y in roots if np.all(powers > 0))
+    roots = [brentq(mismatch, *grid[i : i + 2], xtol=1e-15) for i in np.flatnonzero(signs[1:] != signs[:-1])]
+
+    def densities(log_ratio, powers):
+        """The smaller power is a difference that has lost its digits, so that density comes from the ratio."""
+        return powers.max() ** (1 / theta) * np.exp(np.minimum([-log_ratio, log_ratio], 0))
+
+    states = [(root, *state(root)) for root in roots]
+    return sorted([*densities(root, powers), *Y] for root, powers, Y in states if np.all(powers > 0))
 
 
 def test_the_only_equilibrium_at_middle_movement():
@@ -49,6 +55,7 @@ def test_the_only_equilibrium_at_middle_movement():
 
 @pytest.mark.slow
 @given(st.floats(0.02, 1), st.floats(1, 8), st.floats(0, 0.4))
+@example(0.03125, 6.0, 0.0)
 def test_all_equilibria_match_a_scalar_root_scan(M, theta, D1):
     found = jd.equilibria(TwoHabitat(M=M, theta=theta, D1=D1), *BOX)
     np.testing.assert_allclose(found.states, equilibria_by_ratio(M, 7, 0.1, theta, D1, 0), rtol=1e-7)
