@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
-from ..jaxprs import reached_outputs, with_constants_as_inputs
+from ..jaxprs import low_level, reached_outputs, with_constants_as_inputs
 from . import choice
 from .batch import Batch
 from .cpu import CORES, machine_code, register
@@ -106,7 +106,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Any, shape: Any
     return [found[wanted.index(i)] if i in wanted else None for i in range(len(operands))]
 
 
-def _without_dead_code(kept: list[bool], eqn: Any) -> tuple[list[bool], Any]:
+def _without_dead_code(kept: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    eqn = rest[-1]  # from JAX 0.12 on, which inputs are live comes before it
     if not any(kept):
         return [False] * len(eqn.invars), None
     jaxpr, used = _with_outputs(eqn.params["jaxpr"], kept)
@@ -133,6 +134,11 @@ def lowering(primitive: Primitive, describe: Callable[..., tuple[Batch, Callable
 
         return mlir.lower_fun(results)(context, *operands)
 
+    def written_out(*operands: Any, jaxpr: Any, **params: Any) -> Any:
+        return primitive.bind(*operands, jaxpr=low_level(jaxpr), **params)
+
+    # From JAX 0.11 on, a program may hold operations that are defined by others, until it is lowered.
+    primitive.to_lojax = written_out  # pyright: ignore[reportAttributeAccessIssue]
     mlir.register_lowering(primitive, functools.partial(rule, "another platform"))
     for platform in ("cpu", "cuda"):
         mlir.register_lowering(primitive, functools.partial(rule, platform), platform=platform)

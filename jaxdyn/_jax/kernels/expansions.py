@@ -253,7 +253,7 @@ def _seed(seeds: Array, *, impl: Any) -> Array:
 
 
 @expansion("random_split")
-def _split(keys: Array, *, shape: tuple[int, ...]) -> Array:
+def _split(keys: Array, *, shape: tuple[int, ...], out_sharding: Any = None) -> Array:
     words = _for_each_key(keys, lambda key: _generator(keys).split(key, shape))
     return jax.random.wrap_key_data(words, impl=_generator(keys))
 
@@ -265,12 +265,16 @@ def _fold_in(keys: Array, messages: Array) -> Array:
 
 
 @expansion("random_bits")
-def _bits(keys: Array, *, bit_width: int, shape: tuple[int, ...]) -> Array:
+def _bits(
+    keys: Array, *, bit_width: int, shape: tuple[int, ...], num_streams: int = 1, out_sharding: Any = None
+) -> Array:
+    if num_streams != 1:
+        raise Unsupported("it draws several streams of bits from one key")
     return _for_each_key(keys, lambda key: _generator(keys).random_bits(key, bit_width, shape))
 
 
 @expansion("iota_2x32_shape")
-def _counter_words(*, shape: tuple[int, ...]) -> Sequence[Array]:
+def _counter_words(*, shape: tuple[int, ...], out_sharding: Any = None) -> Sequence[Array]:
     """The high and the low word of each entry's number. No array of a kernel is so large as to need the first."""
     return jnp.zeros(shape, jnp.uint32), jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
