@@ -43,14 +43,15 @@ def _root_by_optimistix(k: Array) -> Array:
     return optimistix.root_find(_predation, solver, jnp.array([1.3, 1.2]), k, throw=False).value
 
 
-def _period_map(solver: Any, batch: Callable[..., Any]) -> Callable[..., Array]:
-    """The second derivative in k of the state after one period, for a batch of k."""
+def _after_a_period(k: Array) -> Array:
+    controller = FlowController(lambda size: 1e-11 * (1 + size), 0.01, 1.0, 4096)
+    return flow(lambda _, y: 13 * _predation(y, k), jnp.ones(2), EIGHTH_ORDER, controller)[0]
 
-    def after(k: Array) -> Array:
-        controller = FlowController(lambda size: 1e-11 * (1 + size), 0.01, 1.0, 4096)
-        return flow(lambda _, y: 13 * _predation(y, k), jnp.ones(2), solver, controller)[0]
 
-    return batch(jax.jacfwd(jax.jacfwd(after)))
+def _after_a_period_by_diffrax(k: Array) -> Array:
+    term, solver = diffrax.ODETerm(lambda t, y, _: 13 * _predation(y, k)), diffrax.Dopri8(scan_kind="lax")
+    options: Any = {"stepsize_controller": diffrax.PIDController(1e-11, 1e-11), "adjoint": diffrax.ForwardMode()}
+    return jnp.asarray(diffrax.diffeqsolve(term, solver, 0, 1, 0.01, jnp.ones(2), throw=False, **options).ys)[0]
 
 
 def run() -> list[Row]:
@@ -58,12 +59,18 @@ def run() -> list[Row]:
     rng = np.random.default_rng(0)
     systems = jnp.asarray(rng.normal(size=(2**16, 4, 4)) + 5 * np.eye(4)), jnp.asarray(rng.normal(size=(2**16, 4)))
     ks = jnp.linspace(2.5, 6, 2**14)
-    maps = _period_map(EIGHTH_ORDER, _as_kernel), _period_map(diffrax.Dopri8(scan_kind="lax"), jax.vmap)
+    ours, theirs = (jax.jacfwd(jax.jacfwd(each)) for each in (_after_a_period, _after_a_period_by_diffrax))
     return [
         _compare("65,536 solves of 4×4", "jnp.linalg.solve", _as_kernel(solve), jax.vmap(jnp.linalg.solve), *systems),
         _compare("16,384 Newton solves", "optimistix", jax.vmap(_root), jax.vmap(_root_by_optimistix), ks),
         _compare("The same, as a kernel", "jax.vmap", _as_kernel(_root), jax.vmap(_root), ks),
-        _compare("Second derivatives of 256 period maps", "diffrax's own Dopri8", maps[0], maps[1], ks[::64]),
+        _compare(
+            "Second derivatives of 256 period maps",
+            "diffrax's own Dopri8",
+            _as_kernel(ours),
+            jax.vmap(theirs),
+            ks[::64],
+        ),
     ]
 
 
