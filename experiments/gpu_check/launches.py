@@ -5,7 +5,6 @@ library. The host waits for the card at each branch, and at each turn of a loop 
 """
 
 import dataclasses
-import os
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -113,7 +112,6 @@ def counted(title: str, text: str) -> Block:
 
 
 def main() -> None:
-    os.environ.setdefault("JAXDYN_KERNELS", "on")  # by default there are none for a card that is not there
     facts = " ".join(f"{name}: {value}" for name, value in _H100.items())
     config = f'gpu_device_info {{ {facts} }} platform_name: "CUDA" device_description_str: {_NAME}'
     card = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1").devices[0]

@@ -30,7 +30,9 @@ from .rewriting import unordered
 T = TypeVar("T")
 Arrays = Sequence[Any]
 _LARGE_BATCH = 64  # from here on, optimising repays its time
-_LARGEST_FOR_A_CPU = 8192  # entries of a program's largest array. docs/gpu.md has the sizes from which a GPU gains
+_LARGEST_FOR_A_CPU = (
+    8192  # entries of a program's largest array. docs/benchmarks.md has the sizes from which a GPU gains
+)
 
 
 class Signature(NamedTuple):

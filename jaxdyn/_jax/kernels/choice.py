@@ -63,8 +63,6 @@ def _check(batch: Batch, platform: str) -> None:
         raise Unsupported("kernels are off")
     if platform not in _LAUNCHERS:
         raise Unsupported("there are no kernels for this platform")
-    if platform == "cuda" and setting() != "on":
-        raise Unsupported("kernels have not been seen to run on a GPU, so need JAXDYN_KERNELS=on")
     if batch.count < (1 if platform == "cpu" else _FEWEST_CELLS):
         raise Unsupported("it has too few cells")
     if batch.program.effects:
