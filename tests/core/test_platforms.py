@@ -52,6 +52,7 @@ def test_a_request_to_the_cpus_compiler_is_not_sent_to_a_gpu():
 
 @pytest.mark.parametrize(("widest", "size", "chunk"), [(8192, 3, 50), (16, 3, 13), (8192, 2**18, 13)])
 def test_where_needed_takes_as_few_chunks_as_fill_the_device(monkeypatch, widest, size, chunk):
+    monkeypatch.setenv("JAXDYN_KERNELS", "off")  # a kernel takes no chunks
     monkeypatch.setattr(selective, "_ACCELERATOR_LANES", widest)
 
     def halvings(x):

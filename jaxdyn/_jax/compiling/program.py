@@ -31,7 +31,7 @@ T = TypeVar("T")
 Arrays = Sequence[Any]
 _LARGE_BATCH = 64  # from here on, optimising repays its time
 _LARGEST_FOR_A_CPU = (
-    8192  # entries of a program's largest array. docs/benchmarks.md has the sizes from which a GPU gains
+    8192  # entries of the largest array. docs/benchmarks.md says from what size a GPU gains
 )
 
 
