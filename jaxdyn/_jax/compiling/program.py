@@ -30,9 +30,7 @@ from .rewriting import unordered
 T = TypeVar("T")
 Arrays = Sequence[Any]
 _LARGE_BATCH = 64  # from here on, optimising repays its time
-_LARGEST_FOR_A_CPU = (
-    8192  # entries of the largest array. docs/benchmarks.md says from what size a GPU gains
-)
+_LARGEST_FOR_A_CPU = 8192  # entries of the largest array. docs/benchmarks.md says from what size a GPU gains
 
 
 class Signature(NamedTuple):
