@@ -104,8 +104,7 @@ class Controller(AbstractController):
         if problem.noise is not None:
             stuck |= ~keep & (taken <= 1.01 * FINEST_SHARE * problem.end)
         if crossing is not None:
-            room = jnp.where(keep | (crossing.overshot > 0), crossing.room, jnp.inf)
-            keep &= crossing.overshot == 0
+            keep, room = crossing.verdict(keep)
         t = jnp.where(keep, t1, t0)
         finished = (keep & (t >= problem.end)) | ~problem.valid
 

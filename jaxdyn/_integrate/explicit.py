@@ -39,6 +39,11 @@ class AbstractFieldSolver(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
 
+def term_of(field: Field) -> diffrax.ODETerm:
+    """A vector field, as diffrax's solvers take one."""
+    return diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
+
+
 def lower_triangle(rows: Any) -> np.ndarray:
     """The square matrix with these rows below its diagonal."""
     return np.array([[*row, *[0.0] * (len(rows) + 1 - len(row))] for row in [(), *rows]])

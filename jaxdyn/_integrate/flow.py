@@ -16,7 +16,7 @@ from .._jax.equations import Field, Scalar, Vector
 from .._jax.tracing import frozen
 from .controller import resized
 from .driver import NO_TERM, AbstractController, PlainLoops, drive, stop_if
-from .explicit import AbstractFieldSolver, RungeKutta
+from .explicit import AbstractFieldSolver, RungeKutta, term_of
 from .thresholds import Crossing, find_thresholds, step_across
 
 EIGHTH_ORDER = RungeKutta(diffrax.Dopri8())
@@ -83,8 +83,8 @@ class FlowController(AbstractController):
         length, on_threshold, slid = step, False, now.slid
         if crossing is not None:
             step = jnp.where(keep & (taken < 0.5 * now.step), jnp.maximum(step, now.step), step)
-            length = jnp.where(keep | (crossing.overshot > 0), jnp.minimum(step, crossing.room), step)
-            keep, on_threshold = keep & (crossing.overshot == 0), crossing.reached > 0
+            keep, room = crossing.verdict(keep)
+            length, on_threshold = jnp.minimum(step, room), crossing.reached > 0
             slid |= crossing.slid > 0
         keep |= homing > 0
         y, t = jnp.where(keep, y1, y0), jnp.where(keep, t1, t0)
@@ -116,8 +116,7 @@ class _FlowSolver(AbstractFieldSolver):
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         def plain(field: Field, y: Vector) -> tuple[Vector, Any]:
-            term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
-            return self.solver.step(term, t0, t1, y, None, None, False)[:2]
+            return self.solver.step(term_of(field), t0, t1, y, None, None, False)[:2]
 
         def attempt(y: Vector) -> tuple[tuple[Vector, Vector], Crossing | None]:
             if (thresholds := find_thresholds(self.field, t0, y)) is None:

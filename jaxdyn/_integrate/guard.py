@@ -19,7 +19,7 @@ from .._jax.tracing import frozen, select, tolerance, unvmap_any
 from .._solve.linear import generic_direction
 from .._solve.undefined import sum_of_floats, undefined_unless
 from .chebyshev import Chebyshev
-from .explicit import DOP853, AbstractExplicit, AbstractFieldSolver, Generation
+from .explicit import DOP853, AbstractExplicit, AbstractFieldSolver, Generation, term_of
 from .positivity import Lost, at_rest_if_collapsed, emptied, examine, swamped_by_underflow, underflowing
 from .problem import Problem, shortest_step
 from .rosenbrock import Rodas5P
@@ -181,7 +181,7 @@ def _step(inputs: tuple[Guard, Problem, Scalar, Scalar, Vector, Watched]) -> tup
         pulsed, acted = timetable.after_pulses(t0, t1, y1)
         y1, shift, late = pulsed, pulsed - y1, late - acted * timetable.margin(t1)
         if state.inner is not None and problem.noise is None:
-            inner = select(acted, solver.init(_term(field), t1, 2 * t1 - t0, y1, None), inner)
+            inner = select(acted, solver.init(term_of(field), t1, 2 * t1 - t0, y1, None), inner)
     dense = {"inner": trial.dense, "dip": dip, "late": late, "end": frozen(y1), "shift": shift}
 
     flagged = _flagged(span._replace(y1=frozen(y1)), solver, inner, state.flagged)
@@ -294,10 +294,6 @@ def _stiffness(solver: Any, inner: Any, allowed: Vector) -> tuple[Bool[Array, ""
     return jnp.array(False), 0.0
 
 
-def _term(field: Field) -> diffrax.ODETerm:
-    return diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
-
-
 def _attempt(
     guard: Guard, problem: Problem, field: Field, t0: Scalar, t1: Scalar, carried: Any, y0: Vector
 ) -> tuple[tuple[Vector, Vector], tuple[Any, Any, Crossing | None]]:
@@ -306,7 +302,7 @@ def _attempt(
 
     def step(field: Field, y: Vector) -> tuple[Vector, tuple[Vector, Any, Any]]:
         args = problem if noisy else _is_read_within(problem, t0, t1) if isinstance(solver, DOP853) else None
-        y1, error, dense, inner, result = solver.step(_term(field), t0, t1, y, args, carried, True)
+        y1, error, dense, inner, result = solver.step(term_of(field), t0, t1, y, args, carried, True)
         error = jnp.zeros_like(y1) if error is None else error
         if isinstance(solver, Rodas5P):
             error = jnp.where(_is_read_within(problem, t0, t1) & (jnp.abs(inner[1]) > jnp.abs(error)), inner[1], error)

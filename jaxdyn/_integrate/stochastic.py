@@ -138,7 +138,8 @@ def _overshot(noise: Noise, drift: Field, volatility: Field, t: Scalar, y0: Vect
 def _within_edges(drift: Field, volatility: Field, t: Scalar, y0: Vector, y: Vector) -> Vector:
     """`y`, with each entry that has left the range where its noise exists put back on the edge that it passed.
 
-    That is where a frequency reaches 1. The noise must vanish there and the drift not lead out, or the entry stays.
+    That is where a frequency reaches 1. An edge is where the noise vanishes and the drift does not lead out.
+    Past any other limit the entry is left as it is, and the run then fails.
     """
 
     def is_outside(y: Vector) -> Bool[Array, " n"]:

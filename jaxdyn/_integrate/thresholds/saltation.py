@@ -21,7 +21,7 @@ from ..._jax.equations.thresholds import Levels, Thresholds
 from ..._jax.tracing import frozen, select, unvmap_any
 from ..._solve.linear import generic_direction
 from ..._solve.undefined import sum_of_floats, undefined_unless
-from ..explicit import RungeKutta
+from ..explicit import RungeKutta, term_of
 from .sliding import MOST_SURFACES, Regime, Surfaces
 
 _ORDER = 3  # of the derivatives that are carried across
@@ -126,7 +126,7 @@ def _delayed(point: Point, old: Regime, new: Regime, level: Int[Array, ""], need
         is_back = count == _ORDER
         value = thresholds(t + delay, there, old.sides).levels[level]
         length = jnp.where(is_back, -delay, (frozen(value) - value) / speed)
-        term = diffrax.ODETerm(lambda t, y, _: select(is_back, new, old).rate(thresholds, jnp.asarray(t), y))
+        term = term_of(functools.partial(select(is_back, new, old).rate, thresholds))
         return delay + length, _THIRD_ORDER.step(term, t + delay, t + delay + length, there, None, None, False)[0]
 
     return jnp.where(needed, jax.lax.fori_loop(0, _ORDER + 1, leg, (jnp.zeros((), y.dtype), y))[1], y)

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._jax.equations import Field, Scalar, Vector
 from ..._jax.equations.thresholds import Levels, Sides, Thresholds
@@ -35,6 +35,10 @@ class Crossing(NamedTuple):
     reached: Scalar  # 1 if it ended on one
     slid: Scalar  # 1 if it went along one
     room: Scalar  # the longest that the next step may be
+
+    def verdict(self, accurate: Bool[ArrayLike, ""]) -> tuple[Bool[Array, ""], Scalar]:
+        """Whether to keep the step, and the room for the next. The end of an inaccurate step foretells nothing."""
+        return (self.overshot == 0) & accurate, jnp.where((self.overshot > 0) | accurate, self.room, jnp.inf)
 
 
 class _Position(NamedTuple):
